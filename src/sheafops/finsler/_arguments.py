@@ -1,0 +1,88 @@
+"""Checks on the arguments of a point cloud."""
+
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+# Squared distances between larger coordinates would overflow.
+_LARGEST = 1e150
+
+
+def list_rows(rows: np.ndarray) -> str:
+    shown = ", ".join(str(row) for row in rows[:5])
+    return f"row {shown}" if len(rows) == 1 else f"rows {shown}{', …' if len(rows) > 5 else ''}"
+
+
+def as_points(points: Any) -> np.ndarray:
+    """A read-only float64 copy, of shape (n, D)."""
+    try:
+        if np.iscomplexobj(points):
+            raise TypeError
+        masked = np.ma.getmaskarray(points) if np.ma.isMaskedArray(points) else False
+        array = np.array(points, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "points must be a concrete (n, D) array of real numbers; "
+            "build the cloud from one, outside jit, grad and vmap"
+        ) from error
+    if array.ndim != 2 or array.shape[1] == 0:
+        raise ValueError(
+            f"points must have shape (n, D), not {array.shape}; give one row for each point"
+        )
+    bad = np.flatnonzero((masked | ~(np.abs(array) < _LARGEST)).any(axis=1))
+    if len(bad):
+        raise ValueError(
+            f"{len(bad)} of {len(array)} points have NaN, infinite, masked or overflowing "
+            f"coordinates ({list_rows(bad)}); remove those rows"
+        )
+    array.flags.writeable = False
+    return array
+
+
+def as_count(name: str, value: Any) -> int | None:
+    if value is None:
+        return None
+    try:
+        count = 0 if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        count = 0
+    if count < 1:
+        raise ValueError(f"{name} must be a positive integer or None, not {value!r}")
+    return count
+
+
+def as_length(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    try:
+        length = 0.0 if isinstance(value, bool | str) or np.ndim(value) else float(value)
+    except (TypeError, ValueError):
+        length = 0.0
+    if not 0 < length < _LARGEST:
+        raise ValueError(f"{name} must be a positive finite number or None, not {value!r}")
+    return length
+
+
+def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def as_period(period: Any, ambient: int) -> tuple[float | None, ...] | None:
+    """One side length for each axis, with None where the axis does not wrap."""
+    if period is None:
+        return None
+    listed = isinstance(period, list | tuple) or np.ndim(period) > 0
+    sides = list(period) if listed else [period] * ambient
+    if len(sides) != ambient:
+        raise ValueError(
+            f"period has {len(sides)} sides but the points have {ambient} coordinates; "
+            "give one number, or one for each axis with None where it does not wrap"
+        )
+    open_axis = [np.ndim(side) == 0 and side == np.inf for side in sides]
+    return tuple(
+        None if o else as_length("period", s) for o, s in zip(open_axis, sides, strict=True)
+    )

@@ -1,0 +1,82 @@
+"""Finding the points of a cloud that repeat another, exactly or up to rounding."""
+
+import numpy as np
+from jaxtyping import Int
+from scipy.sparse.csgraph import connected_components
+
+from ._neighbours import Sites, pairs_within
+
+# Points are candidates for merging within this fraction of a typical neighbourhood's radius.
+_TOLERANCE = 1e-3
+# A group is one point only if every other point is this many of its diameters away.
+_ISOLATION = 30.0
+
+
+def merge_copies(sites: Sites) -> tuple[Sites, Int[np.ndarray, " n"] | None]:
+    """The distinct points in order of first occurrence, and each row's (None if all differ)."""
+    distinct, copies = sites, None
+    for find in (_exact_groups, _tight_groups):
+        labels = find(distinct) if len(distinct) > 1 else None
+        if labels is None:
+            continue
+        _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
+        if len(first) < len(distinct):
+            labels = np.argsort(np.argsort(first)).astype(np.int32)[labels]
+            distinct = distinct.subset(np.sort(first))
+            copies = labels if copies is None else labels[copies]
+    return distinct, copies
+
+
+def _label_rows(table: np.ndarray) -> np.ndarray:
+    """Labels that are equal exactly where rows are."""
+    order = np.lexsort(table.T)
+    ordered = table[order]
+    labels = np.zeros(len(table), np.intp)
+    labels[order[1:]] = (ordered[1:] != ordered[:-1]).any(axis=1).cumsum()
+    return labels
+
+
+def _exact_groups(sites: Sites) -> np.ndarray | None:
+    # Equal rows have equal hashes, so one plain sort clears most clouds.
+    bits = (sites.points + 0.0).view(np.uint64)
+    factors = np.random.default_rng(0).integers(1 << 63, size=bits.shape[1], dtype=np.uint64)
+    hashes = np.sort((bits ^ (bits >> np.uint64(32))) @ (factors | np.uint64(1)))
+    return _label_rows(sites.points) if (hashes[1:] == hashes[:-1]).any() else None
+
+
+def _tight_groups(sites: Sites) -> np.ndarray | None:
+    """Label groups that are far tighter than the sampling, and too tight to be chance."""
+    n = len(sites)
+    distance, _ = sites.nearest(sites.sample(512), min(32, max(1, n // 4)))
+    tolerance = _TOLERANCE * float(np.median(distance[:, -1]))
+    order = sites.tree.indices
+    gap, _ = sites.tree.query(sites.points[order], [2], distance_upper_bound=tolerance, workers=-1)
+    close = order[np.isfinite(gap[:, 0])]
+    if len(close) == 0:
+        return None
+
+    groups = _link(sites.subset(close), tolerance)
+    _, first, sizes = np.unique(groups, return_index=True, return_counts=True)
+    leaders = close[first]
+    spread = np.zeros(len(first))
+    offsets = sites.offsets(close, leaders[groups, None])
+    np.maximum.at(spread, groups, np.linalg.norm(offsets[:, :, 0], axis=1))
+
+    others = np.setdiff1d(np.arange(n), close, assume_unique=True)
+    clearance, _ = sites.subset(np.concatenate([leaders, others])).nearest(np.arange(len(first)), 1)
+    # Random samples hold a few close pairs and triples. Those stay, and do no harm.
+    rounding = 64 * np.spacing(np.abs(sites.points[leaders]).max(axis=1) + tolerance / _TOLERANCE)
+    beyond_chance = (spread <= rounding) | (sizes > 3) | (len(close) > n / 4)
+    merged = (beyond_chance & (clearance[:, 0] >= _ISOLATION * spread))[groups]
+    labels = np.arange(n)
+    labels[close[merged]] = leaders[groups[merged]]
+    return labels
+
+
+def _link(sites: Sites, tolerance: float) -> np.ndarray:
+    """Single-linkage groups. One point stands for each grid cell, so a heap costs linear time."""
+    cells = _label_rows(np.floor(sites.points / tolerance))
+    _, first = np.unique(cells, return_index=True)
+    pairs = pairs_within(sites.subset(first), 2 * tolerance)
+    _, groups = connected_components(pairs.matrix(np.ones(len(pairs.heads))), directed=False)
+    return groups[cells]

@@ -1,0 +1,146 @@
+"""The coefficients of the two discrete Finsler Laplacians, computed on the host in float64."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import DTypeLike
+
+from ._cloud import PointCloud
+from ._kernels import KERNELS
+from ._neighbours import Stars, visit_stars
+from ._tangents import principal_axes
+
+# Weight of the misfit penalty. For a Gaussian kernel this value cancels the O(ε²) error of the
+# operator's symbol: smoothing the gradient costs ε²k⁴, and the penalty restores ¾ α ε²k⁴.
+_ALPHA = 4 / 3
+# The stable gradient is damped along directions with less than this share of the largest variance.
+_DAMPING = 1e-2
+# Shares of the largest variance below which the paper's inverses drop a direction.
+_CUTS = {"rank": 1e-10, "threshold": 0.1}
+
+
+class Stencil(NamedTuple):
+    """The sheaf of tangent vectors on a cloud's graph, and the weights of its energy.
+
+    The gradient is g_x = (1/mass_x) Σ_{e=xy} T_{x→e} (f_x − f_y), and the energy is
+
+        Σ_x mass_x [½F*(g_x)² − (s/2) g_xᵀ fit_x g_x] + (s/2) Σ_e stiffness_e (f_x − f_y)²,
+
+    where s is the mean of F*² over unit directions. The terms in s sum to a positive semidefinite
+    form. A missing `mass` is one; a missing `fit` or `stiffness` is zero.
+    """
+
+    num_points: int
+    edges: Int[np.ndarray, "m 2"]
+    tail: Float[np.ndarray, "m D"]
+    head: Float[np.ndarray, "m D"]
+    mass: Float[np.ndarray, " u"] | None
+    stiffness: Float[np.ndarray, " m"] | None
+    fit: Float[np.ndarray, "u D D"] | None
+
+
+class _EdgeEnds:
+    """A table of values at the tail and at the head of every edge, filled star by star."""
+
+    def __init__(self, num_edges: int, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        # The last row of each end takes the padding.
+        self._table = np.zeros((2, num_edges + 1, *shape), dtype)
+        self.tail, self.head = self._table[:, :-1]
+
+    def put(self, stars: Stars, values: np.ndarray) -> None:
+        stride = self._table.shape[1]
+        slots = np.where(
+            stars.real, stars.edges + stride * (stars.others < stars.rows[:, None]), -1
+        )
+        # Rows viewed as single items are scattered several times faster.
+        row = np.dtype((np.void, self._table[0, :1].nbytes))
+        values = np.ascontiguousarray(values, self._table.dtype)
+        self._table.reshape(-1).view(row)[slots.ravel()] = values.reshape(-1).view(row)
+
+
+def paper_stencil(cloud: PointCloud, dtype: DTypeLike, *, merged: bool) -> Stencil:
+    """The least-squares gradient of Roddenberry and Baraniuk (2026), at one bandwidth.
+
+    Args:
+        cloud: The points and their settings.
+        dtype: The type of the real outputs.
+        merged: Whether to work on the distinct points, weighted by multiplicity, or on all rows.
+    """
+    sites = cloud._distinct if merged else cloud._rows
+    pairs = cloud._paper_pairs(sites)
+    counts = cloud._multiplicity if merged else None
+    n, ambient = sites.points.shape
+    maps = _EdgeEnds(len(pairs.heads), (ambient,), dtype)
+    degenerate = np.ones(n, bool)
+
+    def visit(stars: Stars) -> None:
+        weights = KERNELS[cloud.kernel](stars.squares / cloud.epsilon**2, cloud._support)
+        if counts is not None:
+            weights *= counts[stars.others]
+        count = cloud.dim if cloud.inverse == "rank" else ambient
+        values, axes = principal_axes(stars.offsets * np.sqrt(weights)[:, None], count)
+        degenerate[stars.rows] = values[:, cloud.dim - 1] <= _CUTS["rank"] * values[:, 0]
+        inverse = _invert_spectrum(values, cloud)
+        if counts is not None:
+            inverse *= counts[stars.rows, None]
+        tangents = axes.transpose(0, 2, 1) @ stars.offsets * weights[:, None]
+        maps.put(stars, tangents.transpose(0, 2, 1) @ (-axes * inverse[:, None]).transpose(0, 2, 1))
+
+    visit_stars(sites, pairs, visit)
+    cloud._warn_degenerate(degenerate)
+    mass = None if counts is None else counts.astype(dtype)
+    return Stencil(n, pairs.edges(), maps.tail, maps.head, mass, None, None)
+
+
+def _invert_spectrum(values: np.ndarray, cloud: PointCloud) -> np.ndarray:
+    """The pseudoinverse's eigenvalues. Like the weights, `values` lack the factor 1/(n ε^(d+2))."""
+    # Where all the weights underflow there is nothing to invert.
+    keep = values > max(1e-250 * cloud.epsilon**2, 1e-300)
+    safe = np.where(keep, values, 1.0)
+    if cloud.inverse == "soft":
+        # h(λ) = λ⁻¹ / (1 + (ε/λ)⁴), in logarithms since ε^d may be out of range.
+        ratio = np.log(len(cloud)) + (cloud.dim + 3) * np.log(cloud.epsilon) - np.log(safe)
+        return keep * np.exp(-np.logaddexp(0, 4 * ratio)) / safe
+    return (keep & (values > _CUTS[cloud.inverse] * values[:, :1])) / safe
+
+
+def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
+    """The volume-weighted gradient on the distinct points, with a penalty on what it misses.
+
+    With weights w_xy = κ_xy m_y and C = Σ_y w_xy (x−y)(x−y)ᵀ in the tangent space at x, the penalty
+    is (α d / 2 tr C) m_x [Σ_y w_xy (f_x − f_y)² − g_xᵀ C g_x].
+    """
+    graph, (frames, volumes, _) = cloud._graph, cloud._tangents
+    n, ambient, dim = frames.shape
+    maps = _EdgeEnds(len(graph.pairs.heads), (ambient,), dtype)
+    springs = _EdgeEnds(len(graph.pairs.heads), (), dtype)
+    fit = np.zeros((n, ambient, ambient), dtype)
+    rounding = 4 * float(np.finfo(np.float32).eps)
+
+    def visit(stars: Stars) -> None:
+        frame, mass = frames[stars.rows], volumes[stars.rows, None]
+        tangents = frame.transpose(0, 2, 1) @ stars.offsets
+        weights = graph.weights(stars) * volumes[stars.others]
+        # Normalised so that tr C = d, or less where the neighbours lie mostly off the tangent space.
+        spread = np.einsum("bk,bik,bik->b", weights, tangents, tangents)
+        spread = np.maximum(spread, 0.5 * np.einsum("bk,bk->b", weights, stars.squares))
+        weights *= (dim / np.where(spread > 1e-290, spread, np.inf))[:, None]
+        weighted = tangents * weights[:, None]
+        values, axes = np.linalg.eigh(weighted @ tangents.transpose(0, 2, 1))
+        damped = np.maximum(values, _DAMPING)
+        ambient_axes = (frame @ axes).transpose(0, 2, 1)
+        solve = (axes * (-mass / damped)[:, None]) @ ambient_axes
+        maps.put(stars, weighted.transpose(0, 2, 1) @ solve)
+        springs.put(stars, _ALPHA * mass * weights)
+        # Rounding errors grow with the condition number. This margin keeps the penalty semidefinite.
+        margin = 1 - rounding * dim * (1 / damped).sum(axis=1, keepdims=True)
+        scaled = ambient_axes * (_ALPHA * margin * np.maximum(values, 0))[:, :, None]
+        block = ambient_axes.transpose(0, 2, 1) @ scaled
+        fit[stars.rows] = (block + block.transpose(0, 2, 1)) / 2
+
+    visit_stars(cloud._distinct, graph.pairs, visit)
+    stiffness = springs.tail + springs.head
+    return Stencil(
+        n, graph.pairs.edges(), maps.tail, maps.head, volumes.astype(dtype), stiffness, fit
+    )
