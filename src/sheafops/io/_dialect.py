@@ -1,0 +1,118 @@
+"""How the rows of a table split into cells, and which rows are data."""
+
+import csv
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from ._limits import MAX_HEADER_BYTES, check_width
+
+# In order of preference. None stands for any run of blanks.
+DELIMITERS = (";", "\t", "|", ",", None)
+
+_WORD = re.compile(r'"([^"]*+)"(?!\S)|(\S++)')
+# Loose on purpose: a damaged or missing number must make an error, not pass for a title.
+_NUMERIC = re.compile(
+    r"[+-]?+(?:[.,]?+\d(?:[\d.'’]|,\d| \d{3}(?!\d))*+(?:[ed][+-]?+\d*+)?+|nan|inf|infinity)"
+    r"|n/?a|null|none|#n/a|#[a-z/0]{3,6}[!?]|-?1[.]#\w+|-?nan\(\w*\)",
+    re.IGNORECASE,
+)
+_SAMPLE = 40
+
+
+class Dialect(NamedTuple):
+    """The shape of a typical row: its delimiter, and which of its cells are numbers or text."""
+
+    delimiter: str | None
+    width: int
+    numeric: list[int]
+    textual: list[int]
+
+
+def split(line: str, delimiter: str | None) -> list[str]:
+    """The cells of one line, without their quotes and padding."""
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    if delimiter is None:
+        return [quoted or bare for quoted, bare in _WORD.findall(line)]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def trim(cells: list[str]) -> list[str]:
+    """The cells up to the last that is not empty."""
+    stop = len(cells)
+    while stop and not cells[stop - 1]:
+        stop -= 1
+    return cells[:stop]
+
+
+def is_numeric(cell: str) -> bool:
+    """Whether a cell is meant as a number."""
+    return _NUMERIC.fullmatch(cell) is not None
+
+
+def sniff(rows: list[str], decimal: str | None) -> Dialect:
+    """The dialect that finds the most numbers in the last rows, which are clear of any title."""
+    sample = rows[-_SAMPLE:]
+    if max(map(len, sample)) > MAX_HEADER_BYTES:
+        raise ValueError(f"it has a line of over {MAX_HEADER_BYTES} bytes; put one point on a line")
+    present = [d for d in DELIMITERS if d is None or any(d in row for row in sample)]
+    if _commas_are_decimal(sample, decimal):
+        present = [d for d in present if d != ","]
+    delimiter = max(present, key=lambda d: _score(sample, d))
+    table = [cells for row in sample if any(map(is_numeric, cells := split(row, delimiter)))]
+    if not table:
+        raise ValueError(
+            "it has no rows of numbers; separate the coordinates by commas, semicolons or blanks"
+        )
+    width = Counter(len(cells) for cells in reversed(table)).most_common(1)[0][0]
+    check_width(width)
+    table = [cells for cells in table if len(cells) == width]
+    numeric, textual = [], []
+    for i, column in enumerate(zip(*table[len(table) // 2 :], strict=True)):
+        filled = [cell for cell in column if cell]
+        if filled:
+            (numeric if 2 * sum(map(is_numeric, filled)) >= len(filled) else textual).append(i)
+    if textual:  # A damaged cell in a short table must not hide its column.
+        mixed = {i for i in textual if sum(is_numeric(c[i]) for c in table) * 2 >= len(table)}
+        numeric, textual = sorted({*numeric, *mixed}), [i for i in textual if i not in mixed]
+    return Dialect(delimiter, width, numeric, textual)
+
+
+def _score(sample: list[str], delimiter: str | None) -> int:
+    return sum(is_numeric(cell) for row in sample for cell in split(row, delimiter))
+
+
+def _commas_are_decimal(sample: list[str], decimal: str | None) -> bool:
+    """Whether the commas lie within numbers, rather than between them."""
+    if any('",' in row or ',"' in row for row in sample):
+        return False
+    if decimal == ",":
+        return True
+    for delimiter in DELIMITERS[:3]:
+        if delimiter and delimiter in sample[-1].strip() and "," + delimiter not in sample[-1]:
+            return any(map(is_numeric, split(sample[-1], delimiter)))
+    numbers = [row.strip() for row in sample if is_numeric(row.strip())]
+    if any("." in row or row.count(",") > 1 for row in numbers):
+        return False
+    # No whole number is written with a leading zero, or as -0.
+    return any(re.search(r",0\d|^-0,", row) for row in numbers)
+
+
+def is_data(cells: list[str], dialect: Dialect) -> bool:
+    """Whether a row is a point, even a damaged one, rather than a title or a header."""
+    numbers = [cell for cell in cells if is_numeric(cell)]
+    words = sum(map(bool, cells)) - len(numbers)
+    if not numbers:
+        return False
+    if len(cells) != dialect.width:
+        return words <= len(dialect.textual) and (not words or len(numbers) >= 2)
+    placed = [cells[i] for i in dialect.numeric if is_numeric(cells[i])]
+    stray = [cells[i] for i in dialect.numeric if cells[i] and not is_numeric(cells[i])]
+    if len(placed) == len(stray):
+        return any(not cell.isdigit() for cell in placed) or is_numeric(cells[0])
+    return len(placed) > len(stray)

@@ -1,0 +1,13 @@
+"""The limits on point files, each far above what real files need."""
+
+MAX_FILE_BYTES = 4 * 2**30
+MAX_HEADER_BYTES = 2**20
+MAX_COLUMNS = 16_384
+
+
+def check_width(width: int) -> None:
+    """Refuse a file with more columns than the limit."""
+    if width > MAX_COLUMNS:
+        raise ValueError(
+            f"it has {width} columns and the limit is {MAX_COLUMNS}; store one point in each row"
+        )

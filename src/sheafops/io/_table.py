@@ -1,0 +1,155 @@
+"""Tables of text with one point in each row: XYZ, PTS, CSV, TSV and TXT."""
+
+import numpy as np
+from jaxtyping import Float64
+
+from ._columns import Columns, coordinates, is_attribute, is_index, locate, unnamed_coordinates
+from ._dialect import Dialect, sniff, split, trim
+from ._limits import MAX_HEADER_BYTES
+from ._table_header import count_in, counts_up, find_data, find_names, is_numbered
+from ._text import Lines, decode, parse_cells, split_lines, without_comments
+
+
+def read_table(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.ndarray, "n D"]:
+    """A table whose columns may be in any order."""
+    return _read(data, columns, decimal, leading=False)
+
+
+def read_xyz(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.ndarray, "n D"]:
+    """A table whose format puts the coordinates first, unless a header says otherwise."""
+    return _read(data, columns, decimal, leading=True)
+
+
+def _read(
+    data: bytes, columns: Columns, decimal: str | None, *, leading: bool
+) -> Float64[np.ndarray, "n D"]:
+    lines = split_lines(decode(data))
+    rows = _join_quoted(without_comments(lines))
+    if not rows.text:
+        raise ValueError("it holds no points; export it again")
+    dialect = sniff(rows.text, decimal)
+    start, counter = find_data(rows, dialect)
+    above = lines.part(0, rows.numbers[start] - 1).where(str.strip)
+    if sum(len(line) + 1 for line in above.text) > MAX_HEADER_BYTES:
+        raise ValueError(f"over {MAX_HEADER_BYTES} bytes stand above its data; shorten the header")
+    body = rows.part(start)
+    if counter is not None:
+        body = _check_counts(body, count_in(rows.text[counter]) or 0, rows.numbers[counter])
+    names = find_names(above.part(-100), body, dialect, columns)
+    if columns is None:
+        positions = _default_columns(names, body, dialect, leading)
+    else:
+        positions = locate(names, max(dialect.width, len(names)), columns)
+    return _parse(body, dialect, positions, decimal)
+
+
+def _join_quoted(rows: Lines) -> Lines:
+    """Make one row of the lines that a quoted cell runs over."""
+    odd = [i for i, row in enumerate(rows.text) if '"' in row and row.count('"') % 2]
+    if len(odd) < 2:
+        return rows
+    for first, last in zip(odd[::2], odd[1::2], strict=False):
+        before = rows.text[first].replace('""', "").rpartition('"')[0].rstrip(" ")
+        after = rows.text[last].replace('""', "").partition('"')[2].lstrip(" ")
+        # Otherwise the quotes are marks for inches or seconds.
+        if before[-1:] in ",;\t|" and after[:1] in ",;\t|":
+            joined = " ".join(rows.text[first : last + 1])
+            rows.text[first : last + 1] = [joined] + [""] * (last - first)
+    return rows.where(bool)
+
+
+def _check_counts(body: Lines, claimed: int, line: int) -> Lines:
+    """Check each block of rows against the count above it. A PTS file has one for each scan."""
+    start = 0
+    while True:
+        stop = start + claimed
+        following = count_in(body.text[stop]) if stop < len(body.text) else None
+        if stop == len(body.text):
+            return body.where(lambda row: count_in(row) is None) if start else body
+        if following is None or (start and any(map(count_in, body.text[start:stop]))):
+            raise ValueError(
+                f"line {line} counts {claimed} points but {len(body.text) - start} rows follow; "
+                "if the file is not truncated, correct or remove that line"
+            )
+        start, claimed, line = stop + 1, following, body.numbers[stop]
+
+
+def _default_columns(names: list[str], body: Lines, dialect: Dialect, leading: bool) -> list[int]:
+    if found := coordinates(names):
+        return found
+    numeric = dialect.numeric
+    if names and len(numeric) > 1:
+        numeric = [i for i in numeric if not is_index(names[i])] or numeric
+        numeric = [i for i in numeric if not is_attribute(names[i])] or numeric
+        if len(numeric) > 3 and not leading and not is_numbered([names[i] for i in numeric]):
+            raise unnamed_coordinates(names)
+    elif len(numeric) > 3 and len(body.text) > 2:
+        first = [cell for row in body.text[:1000] for cell in split(row, dialect.delimiter)[:1]]
+        second = split(body.text[1], dialect.delimiter)[1:4]
+        # In a format that puts x first, whole numbers throughout are a grid.
+        if counts_up(first) and not (leading and all(c.lstrip("-").isdigit() for c in second)):
+            raise ValueError(
+                "its first column counts the rows, so it may be an index or x; add a header "
+                "that names x, y and z, or pass columns=[1, 2, 3] or columns=[0, 1, 2]"
+            )
+    if not numeric:
+        raise ValueError("none of its columns holds numbers; put one point on each line")
+    if names:
+        return numeric[:3]
+    # A gap among the coordinates is reported by the parser, never closed up.
+    return list(range(numeric[0], min(numeric[0] + 2, numeric[-1]) + 1))
+
+
+def _parse(
+    body: Lines, dialect: Dialect, positions: list[int], decimal: str | None
+) -> Float64[np.ndarray, "n D"]:
+    if decimal != "," and max(positions) < dialect.width:
+        # Giving every column a field makes NumPy check the length of each row.
+        chosen = set(positions)
+        dtype = np.dtype([(str(i), "f8" if i in chosen else "U1") for i in range(dialect.width)])
+        try:
+            table = np.loadtxt(
+                body.text, dtype, comments=None, delimiter=dialect.delimiter, quotechar='"', ndmin=1
+            )
+            if len(table) == len(body.text):
+                return np.stack([table[str(i)] for i in positions], axis=1)
+        except ValueError:
+            pass  # The general parser below reads more spellings, or names the line at fault.
+    cells = _cells(body, dialect, positions)
+    if decimal is None and dialect.delimiter == ";" and _only_commas(cells):
+        decimal = ","
+    values = parse_cells(cells, lambda i: body.numbers[i // len(positions)], decimal)
+    return values.reshape(-1, len(positions))
+
+
+def _only_commas(cells: list[str]) -> bool:
+    text = "".join(cells)
+    return "," in text and "." not in text
+
+
+def _cells(body: Lines, dialect: Dialect, positions: list[int]) -> list[str]:
+    """The chosen cells, row by row. Rows may differ in length by empty cells alone."""
+    cells, needed = [], max(positions) + 1
+    used = max(dialect.numeric + dialect.textual, default=0) + 1
+    for line, number in zip(body.text, body.numbers, strict=True):
+        row = split(line, dialect.delimiter)
+        if len(row) < needed or (
+            len(row) != dialect.width
+            and not _is_whole(row, used, dialect, number == body.numbers[-1])
+        ):
+            raise ValueError(
+                f"line {number} has {len(row)} cells where {max(needed, dialect.width)} are "
+                "expected; if the file is not truncated, correct or remove that line"
+            )
+        cells += [row[i] for i in positions]
+    return cells
+
+
+def _is_whole(row: list[str], used: int, dialect: Dialect, last: bool) -> bool:
+    """Whether a row of unusual length differs only in trailing empty cells or free text."""
+    labelled = bool(dialect.textual) and dialect.textual[-1] == used - 1
+    if len(row) > dialect.width:
+        return len(trim(row)) <= dialect.width or (labelled and dialect.delimiter is None)
+    return len(row) >= used or (
+        labelled and not last and len(row) > max(dialect.numeric, default=0)
+    )
