@@ -6,6 +6,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from ._limits import MAX_HEADER_BYTES, check_width
+from ._text import shorten
 
 # In order of preference. None stands for any run of blanks.
 DELIMITERS = (";", "\t", "|", ",", None)
@@ -60,10 +61,7 @@ def sniff(rows: list[str], decimal: str | None) -> Dialect:
     sample = rows[-_SAMPLE:]
     if max(map(len, sample)) > MAX_HEADER_BYTES:
         raise ValueError(f"it has a line of over {MAX_HEADER_BYTES} bytes; put one point on a line")
-    present = [d for d in DELIMITERS if d is None or any(d in row for row in sample)]
-    if _commas_are_decimal(sample, decimal):
-        present = [d for d in present if d != ","]
-    delimiter = max(present, key=lambda d: _score(sample, d))
+    delimiter = _delimiter(sample, rows[:2], decimal)
     table = [cells for row in sample if any(map(is_numeric, cells := split(row, delimiter)))]
     if not table:
         raise ValueError(
@@ -83,24 +81,49 @@ def sniff(rows: list[str], decimal: str | None) -> Dialect:
     return Dialect(delimiter, width, numeric, textual)
 
 
+def _delimiter(sample: list[str], top: list[str], decimal: str | None) -> str | None:
+    present = [d for d in DELIMITERS if d is None or any(d in row for row in sample)]
+    lower = sample[len(sample) // 2 :]
+    # These never occur within a number, as commas and blanks do, so they need not win on points.
+    for delimiter in (";", "\t", "|"):
+        if delimiter in present and all(_separates(row, delimiter) for row in lower):
+            return delimiter
+    if _commas_are_decimal(sample, top, decimal):
+        present = [d for d in present if d != ","]
+    return max(present, key=lambda d: _score(sample, d))
+
+
+def _separates(row: str, delimiter: str) -> bool:
+    """Whether a delimiter gives several cells, and leaves no run of numbers in any of them."""
+    cells = [cell for cell in split(row, delimiter) if cell]
+    rest = [cell for cell in cells if not is_numeric(cell) or cell.count(",") > 1]
+    runs = [cell for cell in rest if sum(map(is_numeric, re.split(r"[\s,]+", cell))) > 1]
+    return len(cells) > max(1, len(rest)) and not runs
+
+
 def _score(sample: list[str], delimiter: str | None) -> int:
     return sum(is_numeric(cell) for row in sample for cell in split(row, delimiter))
 
 
-def _commas_are_decimal(sample: list[str], decimal: str | None) -> bool:
+def _commas_are_decimal(sample: list[str], top: list[str], decimal: str | None) -> bool:
     """Whether the commas lie within numbers, rather than between them."""
     if any('",' in row or ',"' in row for row in sample):
         return False
-    if decimal == ",":
-        return True
-    for delimiter in DELIMITERS[:3]:
-        if delimiter and delimiter in sample[-1].strip() and "," + delimiter not in sample[-1]:
-            return any(map(is_numeric, split(sample[-1], delimiter)))
+    if decimal is not None:
+        return decimal == ","
     numbers = [row.strip() for row in sample if is_numeric(row.strip())]
     if any("." in row or row.count(",") > 1 for row in numbers):
         return False
     # No whole number is written with a leading zero, or as -0.
-    return any(re.search(r",0\d|^-0,", row) for row in numbers)
+    if any(re.search(r",0\d|^-0,", row) for row in numbers):
+        return True
+    paired = [row for row in numbers if "," in row]
+    if paired and top[0].strip().isidentifier() and is_numeric(top[-1].strip()):
+        raise ValueError(
+            f"{shorten(paired[0])} under one name may be one number or two; "
+            "name both columns, write decimal points, or pass decimal=','"
+        )
+    return False
 
 
 def is_data(cells: list[str], dialect: Dialect) -> bool:
@@ -110,6 +133,9 @@ def is_data(cells: list[str], dialect: Dialect) -> bool:
     if not numbers:
         return False
     if len(cells) != dialect.width:
+        captioned = cells[0].endswith((":", "="))
+        if len(numbers) > words and not captioned and not all(map(str.isdigit, numbers)):
+            return True
         return words <= len(dialect.textual) and (not words or len(numbers) >= 2)
     placed = [cells[i] for i in dialect.numeric if is_numeric(cells[i])]
     stray = [cells[i] for i in dialect.numeric if cells[i] and not is_numeric(cells[i])]

@@ -10,7 +10,7 @@ from ._limits import check_width
 from ._text import Lines, decode, is_count, parse_columns, shorten, split_lines, without_comments
 
 _OBJ_VERTEX = re.compile(r"\s*+[vV](?:\s|$)")
-_OFF_KEYWORD = re.compile(r"\s*(?:ST)?[CN]{0,2}(4?)(n?)OFF(.*)", re.IGNORECASE)
+_OFF_KEYWORD = re.compile(r"\s*(?:ST)?(?:C|(?-i:N)){0,2}(4?)(n?)OFF(.*)", re.IGNORECASE)
 
 
 def read_obj(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.ndarray, "n D"]:

@@ -1,5 +1,7 @@
 """Tables of text with one point in each row: XYZ, PTS, CSV, TSV and TXT."""
 
+import re
+
 import numpy as np
 from jaxtyping import Float64
 
@@ -7,7 +9,10 @@ from ._columns import Columns, coordinates, is_attribute, is_index, locate, unna
 from ._dialect import Dialect, sniff, split, trim
 from ._limits import MAX_HEADER_BYTES
 from ._table_header import count_in, counts_up, find_data, find_names, is_numbered
-from ._text import Lines, decode, parse_cells, split_lines, without_comments
+from ._text import Lines, decode, parse_cells, shorten, split_lines, without_comments
+
+_SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_WRAPPED_NUMBER = re.compile(r"[(\[{]*+[+-]?+\d++(?:[.,]\d++)?+ ?[^\d\s]{0,3}")
 
 
 def read_table(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.ndarray, "n D"]:
@@ -35,11 +40,12 @@ def _read(
     body = rows.part(start)
     if counter is not None:
         body = _check_counts(body, count_in(rows.text[counter]) or 0, rows.numbers[counter])
+    _check_summary(body, dialect)
     names = find_names(above.part(-100), body, dialect, columns)
     if columns is None:
         positions = _default_columns(names, body, dialect, leading)
     else:
-        positions = locate(names, max(dialect.width, len(names)), columns)
+        positions = locate(names, dialect.width, columns)
     return _parse(body, dialect, positions, decimal)
 
 
@@ -60,18 +66,43 @@ def _join_quoted(rows: Lines) -> Lines:
 
 def _check_counts(body: Lines, claimed: int, line: int) -> Lines:
     """Check each block of rows against the count above it. A PTS file has one for each scan."""
-    start = 0
+    start, counters = 0, set()
     while True:
         stop = start + claimed
         following = count_in(body.text[stop]) if stop < len(body.text) else None
         if stop == len(body.text):
-            return body.where(lambda row: count_in(row) is None) if start else body
-        if following is None or (start and any(map(count_in, body.text[start:stop]))):
+            break
+        if following is None:
             raise ValueError(
                 f"line {line} counts {claimed} points but {len(body.text) - start} rows follow; "
                 "if the file is not truncated, correct or remove that line"
             )
         start, claimed, line = stop + 1, following, body.numbers[stop]
+        counters.add(stop)
+    text = ["" if i in counters else row for i, row in enumerate(body.text)]
+    if not any(text):
+        raise ValueError("it holds no points; export it again")
+    return Lines(text, body.numbers).where(bool) if counters else body
+
+
+def _check_summary(body: Lines, dialect: Dialect) -> None:
+    """Refuse the row of totals that a spreadsheet may put under the points."""
+    for cell in split(body.text[-1], dialect.delimiter):
+        if _SUMMARY.fullmatch(cell) and cell not in split(body.text[0], dialect.delimiter):
+            raise ValueError(
+                f"line {body.numbers[-1]}, labelled {cell!r}, looks like a summary and not a "
+                "point; remove that line, or change its label"
+            )
+
+
+def _check_wrapped(body: Lines, dialect: Dialect) -> None:
+    """Refuse to pass over a coordinate such as `(1.5` or `3m` as if it were a label."""
+    for i, cell in enumerate(split(body.text[-1], dialect.delimiter)):
+        if i in dialect.textual and _WRAPPED_NUMBER.fullmatch(cell):
+            raise ValueError(
+                f"line {body.numbers[-1]} has {shorten(cell)}, which may be a coordinate; "
+                "write plain numbers, or choose the coordinates with `columns`"
+            )
 
 
 def _default_columns(names: list[str], body: Lines, dialect: Dialect, leading: bool) -> list[int]:
@@ -92,6 +123,8 @@ def _default_columns(names: list[str], body: Lines, dialect: Dialect, leading: b
                 "its first column counts the rows, so it may be an index or x; add a header "
                 "that names x, y and z, or pass columns=[1, 2, 3] or columns=[0, 1, 2]"
             )
+    if len(numeric) < 3 or body.text[-1].lstrip()[0] in "([{":
+        _check_wrapped(body, dialect)
     if not numeric:
         raise ValueError("none of its columns holds numbers; put one point on each line")
     if names:
@@ -103,7 +136,7 @@ def _default_columns(names: list[str], body: Lines, dialect: Dialect, leading: b
 def _parse(
     body: Lines, dialect: Dialect, positions: list[int], decimal: str | None
 ) -> Float64[np.ndarray, "n D"]:
-    if decimal != "," and max(positions) < dialect.width:
+    if decimal != ",":
         # Giving every column a field makes NumPy check the length of each row.
         chosen = set(positions)
         dtype = np.dtype([(str(i), "f8" if i in chosen else "U1") for i in range(dialect.width)])

@@ -75,8 +75,7 @@ def find_names(above: Lines, data: Lines, dialect: Dialect, columns: Columns) ->
             telling = names_coordinates(names) or any(matches(names, name) for name in wanted)
             if telling and len(names) == used - 1 and _has_row_labels(data, dialect):
                 names = ["", *names]
-            fits = len(names) >= used and (dialect.delimiter or len(names) == used)
-            if telling and fits:
+            if telling and used <= len(names) <= dialect.width:
                 return names
             if telling and not comment and not misfit and number == above.numbers[-1]:
                 misfit = (number, len(names))

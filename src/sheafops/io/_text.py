@@ -126,7 +126,7 @@ def parse_cells(
     if bad := _NOT_A_NUMBER.search(plain):
         index = plain.count("\n", 0, bad.start())
         found = shorten(cells[index]) if cells[index] else "an empty cell"
-        hint = f" with the decimal mark {mark!r}" if re.search(r"\d[.,]\d", cells[index]) else ""
+        hint = f" with the decimal mark {mark!r}" if "," in cells[index] or mark == "," else ""
         raise ValueError(
             f"line {line_of(index)} has {found} where a number{hint} is expected; "
             "correct or remove that line"
