@@ -90,7 +90,7 @@ def _delimiter(sample: list[str], top: list[str], decimal: str | None) -> str | 
             return delimiter
     if _commas_are_decimal(sample, top, decimal):
         present = [d for d in present if d != ","]
-    return max(present, key=lambda d: _score(sample, d))
+    return max(present, key=lambda d: _score(lower, d))
 
 
 def _separates(row: str, delimiter: str) -> bool:
@@ -101,8 +101,15 @@ def _separates(row: str, delimiter: str) -> bool:
     return len(cells) > max(1, len(rest)) and not runs
 
 
-def _score(sample: list[str], delimiter: str | None) -> int:
-    return sum(is_numeric(cell) for row in sample for cell in split(row, delimiter))
+def _score(sample: list[str], delimiter: str | None) -> tuple[int, int]:
+    """How many cells are numbers and, to break a tie, how few are anything else."""
+    numbers = others = 0
+    for row in sample:
+        for cell in filter(None, split(row, delimiter)):
+            # Splitting `1,5 234,5` at its commas gives `5 234`, which only looks like a number.
+            number = is_numeric(cell) and (delimiter != "," or " " not in cell or '"' in row)
+            numbers, others = numbers + number, others + (not number)
+    return numbers, -others
 
 
 def _commas_are_decimal(sample: list[str], top: list[str], decimal: str | None) -> bool:

@@ -105,13 +105,25 @@ def _check_wrapped(body: Lines, dialect: Dialect) -> None:
             )
 
 
+def _without_extras(names: list[str], body: Lines, dialect: Dialect) -> list[int]:
+    """The numeric columns, less those named as an index or as an attribute."""
+    if dialect.delimiter is not None:
+        return [i for i in dialect.numeric if not (is_index(names[i]) or is_attribute(names[i]))]
+    # Between blanks the names may be the words of a title, such as "Point cloud data".
+    kept = list(dialect.numeric)
+    if is_index(names[0]) and counts_up([split(row, None)[0] for row in body.text[:1000]]):
+        kept = [i for i in kept if i]
+    while kept and is_attribute(names[kept[-1]]):
+        kept.pop()
+    return kept
+
+
 def _default_columns(names: list[str], body: Lines, dialect: Dialect, leading: bool) -> list[int]:
     if found := coordinates(names):
         return found
     numeric = dialect.numeric
     if names and len(numeric) > 1:
-        numeric = [i for i in numeric if not is_index(names[i])] or numeric
-        numeric = [i for i in numeric if not is_attribute(names[i])] or numeric
+        numeric = _without_extras(names, body, dialect) or numeric
         if len(numeric) > 3 and not leading and not is_numbered([names[i] for i in numeric]):
             raise unnamed_coordinates(names)
     elif len(numeric) > 3 and len(body.text) > 2:
