@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._norms import Euclidean, Norm
+from sheafops.finsler._norms import Euclidean, Norm
 
 __all__ = ["Cylinder", "Manifold", "PeriodicSquare", "Sphere", "Torus"]
 

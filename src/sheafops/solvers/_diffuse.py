@@ -1,0 +1,225 @@
+"""Heat flow under any operator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from sheafops.operators._operator import Operator
+from sheafops.solvers._chebyshev import Chebyshev
+from sheafops.solvers._errors import ConvergenceError
+from sheafops.solvers._march import NOT_FINITE, OK, OUT_OF_STEPS, Problem, march
+from sheafops.sparse._host import is_concrete
+
+_BAD_TIME, _BAD_START = 3, 4
+_MESSAGES = {
+    OUT_OF_STEPS: "diffuse ran out of steps: raise max_steps, loosen rtol or shorten t",
+    NOT_FINITE: (
+        "diffuse blew up or met a NaN: check that L is finite and positive (the flow is "
+        "f' = -L(f)), and with fixed steps lower dt0"
+    ),
+    _BAD_TIME: "t must be finite and not negative: heat flows forwards from time 0",
+    _BAD_START: "f0 holds NaN or infinite values: replace them",
+}
+
+
+def diffuse(
+    L: Operator | Callable[[Array], Operator],
+    f0: ArrayLike,
+    t: Any,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    stepsize_controller: diffrax.AbstractStepSizeController | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    dt0: float | None = None,
+    max_steps: int = 16_384,
+    progress: bool = False,
+) -> Float[Array, "..."]:
+    """Solve the heat equation f' = −L(f) from f(0) = f0.
+
+    The default is the matrix-free `Chebyshev` solver with adaptive steps, for stiff and easy
+    problems alike. It can be differentiated in either mode, and twice, with respect to `f0`, `t`
+    and the arrays of `L`; reverse mode uses checkpoints. Passing another solver, a controller or an
+    adjoint hands the problem to `diffrax.diffeqsolve`, whose default adjoint is reverse mode only.
+
+    Args:
+        L: An operator from a space to itself, linear or not, or a function from time to one.
+        f0: The initial values, of shape `L.domain.shape`, optionally with a last axis of channels.
+        t: A time, or an array of times in any order.
+        rtol: The error allowed in one step, relative to the part of each channel that varies. The
+            default, 2e-6 in float32 and 1e-8 in float64, leaves final errors near 1e-4 and 1e-6.
+        atol: An absolute error allowed on top of that.
+        solver: Any diffrax solver.
+        stepsize_controller: Any diffrax controller, in place of `rtol` and `atol`. The default is
+            adaptive, or constant steps of `dt0` for a solver with no error estimate.
+        adjoint: Any diffrax adjoint.
+        dt0: The length of the first step.
+        max_steps: The most steps to try on the way to each time (in all, under `diffeqsolve`).
+        progress: Whether to show a progress bar on stderr.
+
+    Returns:
+        f(t), of shape `t.shape + f0.shape` and in the dtype of `f0`.
+
+    Raises:
+        ConvergenceError: If the steps run out or the solution stops being finite.
+
+    Example:
+        >>> import sheafops as so
+        >>> L = so.Sheaf.constant(so.CellComplex.from_edges([[0, 1]])).laplacian()
+        >>> [round(float(value), 2) for value in so.diffuse(L, [1.0, 0.0], 0.5)]
+        [0.68, 0.32]
+    """
+    operator = _operator_at_start(L)
+    problem = (
+        f"diffuse needs a map from a space to itself, not {operator.domain} → {operator.codomain}"
+    )
+    operator.domain._require(operator.codomain, problem)
+    f0 = operator.domain.check(f0)
+    solver = Chebyshev() if solver is None else solver
+    _check_options(rtol, atol, dt0, max_steps, solver, stepsize_controller)
+    dtype = np.dtype(np.float64 if f0.dtype == np.float64 else np.float32)
+    if rtol is None:
+        rtol = 1e-8 if dtype == np.float64 else 2e-6
+    times = _array(t, dtype)
+    if f0.size == 0 or times.size == 0:
+        return jnp.broadcast_to(f0, times.shape + f0.shape)
+    tolerances = _array(rtol, dtype), _array(atol if atol is not None else 0, dtype)
+    first = None if dt0 is None else _array(dt0, dtype)
+    options = solver, stepsize_controller, adjoint, max_steps, progress
+    f, status = _solve(L, f0, len(operator.domain.shape), times, *tolerances, first, *options)
+    return _checked(f, status)
+
+
+def _array(x: Any, dtype: np.dtype) -> Any:
+    """An array, so that a new value does not recompile."""
+    x = np.asarray(x) if is_concrete(x) else jnp.asarray(x)
+    if not (jnp.issubdtype(x.dtype, jnp.floating) or jnp.issubdtype(x.dtype, jnp.integer)):
+        raise ValueError(f"times and tolerances must be real numbers, not {x.dtype}")
+    return x.astype(dtype)
+
+
+def _operator_at_start(L: Any) -> Operator:
+    operator = L(jnp.zeros(())) if callable(L) and not isinstance(L, Operator) else L
+    if not isinstance(operator, Operator):
+        raise ValueError(
+            f"L must be an Operator or a function from time to one, but gave "
+            f"{type(operator).__name__}: make an operator with a sheaf's laplacian() or with lift"
+        )
+    return operator
+
+
+def _check_options(
+    rtol: Any, atol: Any, dt0: Any, max_steps: int, solver: Any, controller: Any
+) -> None:
+    for name, value in {"rtol": rtol, "dt0": dt0}.items():
+        if value is not None and is_concrete(value) and not 0 < value < np.inf:
+            raise ValueError(f"{name} must be positive and finite, not {value}")
+    if atol is not None and is_concrete(atol) and not 0 <= atol < np.inf:
+        raise ValueError(f"atol must be finite and not negative, not {atol}")
+    if not isinstance(max_steps, int | np.integer) or not 1 <= max_steps < 2**31:
+        raise ValueError(f"max_steps must be a positive 32-bit integer, not {max_steps}")
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise ValueError(f"solver must be a diffrax solver such as diffrax.Tsit5(), not {solver!r}")
+    if controller is not None and (rtol is not None or atol is not None):
+        raise ValueError("a stepsize_controller has its own tolerances: leave out rtol and atol")
+    if (
+        controller is None
+        and dt0 is None
+        and not isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    ):
+        raise ValueError(f"{type(solver).__name__} cannot choose its own steps: pass dt0")
+
+
+def _slope(t: Any, f: Array, L: Any) -> Array:
+    return -(L if isinstance(L, Operator) else L(t))(f).astype(f.dtype)
+
+
+@eqx.filter_jit
+def _solve(
+    L: Any,
+    f0: Array,
+    ndim: int,
+    t: Array,
+    rtol: Array,
+    atol: Array,
+    dt0: Array | None,
+    solver: Any,
+    controller: Any,
+    adjoint: Any,
+    max_steps: int,
+    progress: bool,
+) -> tuple[Array, Array]:
+    good_time, good_start = jnp.all(jnp.isfinite(t) & (t >= 0)), jnp.all(jnp.isfinite(f0))
+    y0, times = f0.astype(t.dtype), jnp.where(good_time & good_start, t, 0).ravel()
+    order = jnp.argsort(times) if t.size > 1 else np.zeros(1, int)
+    meter = diffrax.TqdmProgressMeter(refresh_steps=5) if progress else diffrax.NoProgressMeter()
+    if isinstance(solver, Chebyshev) and controller is None and adjoint is None:
+        # This traces L once, and exposes to differentiation the arrays its functions close over.
+        field = eqx.filter_closure_convert(lambda t, y: _slope(t, y, L), times[0], y0)
+        shape = int(max_steps), tuple(range(ndim)), not isinstance(L, Operator)
+        ys, status = march(Problem(field, y0, times[order], solver, rtol, atol, dt0, meter, *shape))
+    else:
+        if controller is None:
+            controller = _default_controller(solver, y0, rtol, atol)
+        options = {"dt0": dt0, "max_steps": int(max_steps), "progress_meter": meter}
+        options["adjoint"] = diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint
+        ys, status = _diffeqsolve(L, y0, times[order], solver, controller, options)
+    ys = (ys[jnp.argsort(order)] if t.size > 1 else ys).astype(f0.dtype)
+    status = jnp.where((status == OK) & ~jnp.all(jnp.isfinite(ys)), NOT_FINITE, status)
+    status = jnp.where(good_time, jnp.where(good_start, status, _BAD_START), _BAD_TIME)
+    return ys.reshape(t.shape + f0.shape), status
+
+
+def _default_controller(solver: Any, y0: Array, rtol: Array, atol: Array) -> Any:
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        return diffrax.ConstantStepSize()
+    y0, rtol, atol = jax.lax.stop_gradient((y0, rtol, atol))
+    size = jnp.mean(jnp.abs(y0))
+    atol = atol + rtol * jnp.where(size > 0, size, 1)
+    # Steps that shrink to nothing mean a NaN: stop then, not when max_steps runs out.
+    shortest = float(jnp.finfo(y0.dtype).tiny) ** 0.8
+    return diffrax.PIDController(rtol=rtol, atol=atol, dtmin=shortest, force_dtmin=False)
+
+
+def _diffeqsolve(
+    L: Any, y0: Array, times: Array, solver: Any, controller: Any, options: dict[str, Any]
+) -> tuple[Array, Array]:
+    adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+    if adaptive and times.size > 1:
+        # Stepping on to each time makes it as accurate as the last.
+        steps = jax.lax.stop_gradient(times)
+        controller = diffrax.ClipStepSizeController(controller, step_ts=steps)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(_slope),
+        solver,
+        t0=jnp.zeros((), times.dtype),
+        t1=times[-1],
+        y0=y0,
+        args=L,
+        saveat=diffrax.SaveAt(ts=times) if times.size > 1 else diffrax.SaveAt(t1=True),
+        stepsize_controller=controller,
+        throw=False,
+        **options,
+    )
+    exhausted = solution.result == diffrax.RESULTS.max_steps_reached
+    failed = jnp.where(exhausted, OUT_OF_STEPS, NOT_FINITE)
+    return jnp.asarray(solution.ys), jnp.where(
+        solution.result == diffrax.RESULTS.successful, OK, failed
+    )
+
+
+def _checked(f: Array, status: Array) -> Array:
+    if not is_concrete(status):
+        messages = [_MESSAGES[code] for code in sorted(_MESSAGES)]
+        return eqx.branched_error_if(f, status != OK, jnp.maximum(status - 1, 0), messages)
+    code = int(status)
+    if code == OK:
+        return f
+    raise (ValueError if code in (_BAD_TIME, _BAD_START) else ConvergenceError)(_MESSAGES[code])
