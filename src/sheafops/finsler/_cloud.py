@@ -16,7 +16,6 @@ from ._graph import Graph, adaptive_graph, radius_graph
 from ._kernels import KERNELS
 from ._neighbours import Pairs, Sites, pairs_within
 from ._sampling import (
-    REACH,
     choose_neighbors,
     count_pairs,
     estimate_dimension,
@@ -24,6 +23,10 @@ from ._sampling import (
     typical_radius,
 )
 from ._tangents import Tangents, tangent_geometry
+
+
+# The default cutoff, beyond which a Gaussian adds little to a neighbourhood.
+_CUTOFF = 3.0
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:
@@ -141,7 +144,7 @@ class PointCloud:
         shown.append(f"epsilon={self.epsilon:.3g}")
         if self._given["epsilon"] is None:
             shown.append(f"neighbors={self._neighbors}")
-        defaults = {"kernel": "gaussian", "cutoff": 3.0, "period": None, "inverse": "rank"}
+        defaults = {"kernel": "gaussian", "cutoff": _CUTOFF, "period": None, "inverse": "rank"}
         shown += [f"{k}={self._given[k]!r}" for k in defaults if self._given[k] != defaults[k]]
         return f"PointCloud({', '.join(shown)})"
 
@@ -202,7 +205,7 @@ class PointCloud:
     def _suggested_epsilon(self) -> float:
         # The margin keeps the cutoff clear of a shell of tied distances.
         radius = 1.01 * typical_radius(self._distinct, self._neighbors)
-        return radius / min(self._support, REACH)
+        return radius / min(self._support, _CUTOFF)
 
     @cached_property
     def _graph(self) -> Graph:
@@ -284,7 +287,7 @@ class PointCloud:
             return
         pairs = count_pairs(sites, self._support * self.epsilon)
         if pairs > limit:
-            cutoff = min(self._support, REACH)
+            cutoff = min(self._support, _CUTOFF)
             epsilon = min(self._suggested_epsilon, self.epsilon)
             while (
                 count_pairs(sites, cutoff * epsilon) > limit

@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Int
-from scipy.sparse.csgraph import connected_components
 
 from ._neighbours import Sites, pairs_within
 
@@ -10,6 +9,8 @@ from ._neighbours import Sites, pairs_within
 _TOLERANCE = 1e-3
 # A group is one point only if every other point is this many of its diameters away.
 _ISOLATION = 30.0
+# The same for the clumps of a cloud that is mostly made of them.
+_SOUP_JUMP = 12.0
 
 
 def merge_copies(sites: Sites) -> tuple[Sites, Int[np.ndarray, " n"] | None]:
@@ -44,11 +45,23 @@ def _exact_groups(sites: Sites) -> np.ndarray | None:
     return _label_rows(sites.points) if (hashes[1:] == hashes[:-1]).any() else None
 
 
+def _tolerance(sites: Sites) -> tuple[float, bool]:
+    """The distance below which points may be copies, and whether most points have such copies."""
+    distance, _ = sites.nearest(sites.sample(512), min(32, max(1, len(sites) // 4)))
+    if len(sites) > 500:
+        # In a triangle soup with rounded vertices, most lists start with a clump and then jump.
+        jumps = distance[:, 1:12] > _SOUP_JUMP * distance[:, :11]
+        clumped = jumps.any(axis=1)
+        if clumped.mean() > 0.5:
+            last = 10 - jumps[clumped, ::-1].argmax(axis=1)
+            return 2 * float(np.quantile(distance[clumped, last], 0.75)), True
+    return _TOLERANCE * float(np.median(distance[:, -1])), False
+
+
 def _tight_groups(sites: Sites) -> np.ndarray | None:
     """Label groups that are far tighter than the sampling, and too tight to be chance."""
     n = len(sites)
-    distance, _ = sites.nearest(sites.sample(512), min(32, max(1, n // 4)))
-    tolerance = _TOLERANCE * float(np.median(distance[:, -1]))
+    tolerance, soup = _tolerance(sites)
     order = sites.tree.indices
     gap, _ = sites.tree.query(sites.points[order], [2], distance_upper_bound=tolerance, workers=-1)
     close = order[np.isfinite(gap[:, 0])]
@@ -66,8 +79,9 @@ def _tight_groups(sites: Sites) -> np.ndarray | None:
     clearance, _ = sites.subset(np.concatenate([leaders, others])).nearest(np.arange(len(first)), 1)
     # Random samples hold a few close pairs and triples. Those stay, and do no harm.
     rounding = 64 * np.spacing(np.abs(sites.points[leaders]).max(axis=1) + tolerance / _TOLERANCE)
-    beyond_chance = (spread <= rounding) | (sizes > 3) | (len(close) > n / 4)
-    merged = (beyond_chance & (clearance[:, 0] >= _ISOLATION * spread))[groups]
+    beyond_chance = (spread <= rounding) | (sizes > 3)
+    tight = beyond_chance & (clearance[:, 0] >= _ISOLATION * spread)
+    merged = (tight | (soup & (spread < 4 * tolerance)))[groups]
     labels = np.arange(n)
     labels[close[merged]] = leaders[groups[merged]]
     return labels
@@ -77,6 +91,4 @@ def _link(sites: Sites, tolerance: float) -> np.ndarray:
     """Single-linkage groups. One point stands for each grid cell, so a heap costs linear time."""
     cells = _label_rows(np.floor(sites.points / tolerance))
     _, first = np.unique(cells, return_index=True)
-    pairs = pairs_within(sites.subset(first), 2 * tolerance)
-    _, groups = connected_components(pairs.matrix(np.ones(len(pairs.heads))), directed=False)
-    return groups[cells]
+    return pairs_within(sites.subset(first), 2 * tolerance).parts()[cells]

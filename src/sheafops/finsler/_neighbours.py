@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 # Numbers in the largest temporary of one chunk: small enough to stay near the processor's cache.
 CHUNK = 1 << 18
 _MAX_THREADS = 8
+# Distances that agree to this relative precision are tied, as on a grid.
+TIE = 1e-5
 
 
 class Sites:
@@ -47,6 +50,10 @@ class Sites:
         """Distances to the k nearest other points, ascending, and their rows."""
         distance, index = self.tree.query(self.points[rows], k + 1)
         return distance[:, 1:], index[:, 1:]
+
+    def distances(self, rows: np.ndarray, k: int) -> Float[np.ndarray, " rows"]:
+        """The distance to the k-th nearest other point."""
+        return self.tree.query(self.points[rows], [k + 1], workers=-1)[0][:, 0]
 
     def offsets(
         self, rows: np.ndarray, others: Int[np.ndarray, "rows k"]
@@ -85,21 +92,18 @@ class Pairs(NamedTuple):
     heads: Int[np.ndarray, " m"]
 
     @staticmethod
-    def from_matrix(matrix: Any) -> "Pairs":
-        """The entries of a strictly upper triangular matrix."""
-        matrix = matrix.tocsr()
-        matrix.sum_duplicates()
-        return Pairs(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32))
-
-    @staticmethod
     def from_ends(a: np.ndarray, b: np.ndarray, n: int) -> "Pairs":
         """Pairs in any order and orientation, perhaps repeated."""
         ends = (np.minimum(a, b, dtype=np.int32), np.maximum(a, b, dtype=np.int32))
-        return Pairs.from_matrix(sparse.coo_array((np.ones(len(a), bool), ends), shape=(n, n)))
+        matrix = sparse.coo_array((np.ones(len(a), bool), ends), shape=(n, n)).tocsr()
+        return Pairs(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32))
 
     def matrix(self, values: np.ndarray) -> Any:
         n = len(self.starts) - 1
         return sparse.csr_array((values, self.heads, self.starts), shape=(n, n))
+
+    def parts(self) -> Int[np.ndarray, " n"]:
+        return connected_components(self.matrix(np.ones(len(self.heads))), directed=False)[1]
 
     def edges(self) -> Int[np.ndarray, "m 2"]:
         tails = np.arange(len(self.starts) - 1, dtype=np.int32).repeat(np.diff(self.starts))
@@ -114,7 +118,8 @@ def pairs_within(sites: Sites, radius: float) -> Pairs:
         return Pairs(
             starts, np.concatenate([np.arange(x + 1, n, dtype=np.int32) for x in range(n)])
         )
-    found = sites.tree.query_pairs(radius, output_type="ndarray").astype(np.int32)
+    # The margin keeps together the pairs of a grid that lie at the radius, up to rounding.
+    found = sites.tree.query_pairs(radius * (1 + 1e-9), output_type="ndarray").astype(np.int32)
     return Pairs.from_ends(found[:, 0], found[:, 1], n)
 
 

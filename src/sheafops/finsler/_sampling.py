@@ -1,19 +1,18 @@
 """What a sample of the points says about a cloud: dimension, neighbour count and bandwidth."""
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from ._neighbours import Pairs, Sites
+from ._neighbours import CHUNK, TIE, Pairs, Sites, in_parallel
 
-# A neighbourhood's radius, in bandwidths.
-REACH = 3.0
 _SAMPLE = 512
 
 
 def _spectra(offsets: np.ndarray) -> np.ndarray:
     """Each neighbourhood's principal variances, descending, relative to the largest."""
-    values = np.linalg.svd(offsets, compute_uv=False)
-    return (values / values[:, :1]) ** 2
+    if offsets.shape[1] > offsets.shape[2]:
+        offsets = offsets.transpose(0, 2, 1)
+    values = np.linalg.eigvalsh(offsets @ offsets.transpose(0, 2, 1))[:, ::-1]
+    return values / values[:, :1]
 
 
 def estimate_dimension(sites: Sites) -> int:
@@ -23,7 +22,7 @@ def estimate_dimension(sites: Sites) -> int:
     Rosasco, 2017).
     """
     n, rows = len(sites), sites.sample(_SAMPLE)
-    counts = [k for k in (12, 24, 48, 96) if 8 * k <= n] or [min(n - 1, max(4, n // 4), 12)]
+    counts = [k for k in (12, 24, 48, 96) if 8 * k <= n] or [min(n - 1, max(6, n // 4), 12)]
     _, others = sites.nearest(rows, counts[-1])
     offsets = sites.offsets(rows, np.column_stack([rows, others]))
     votes = []
@@ -35,37 +34,80 @@ def estimate_dimension(sites: Sites) -> int:
         gaps = floored[:-1] / floored[1:]
         votes.append((gaps.max(), int(gaps.argmax()) + 1))
     dim, coarse = max(votes)[1], votes[-1][1]
-    return coarse if coarse > dim and _is_sliced(sites, counts[0]) else dim
+    return coarse if coarse > dim and _is_sliced(sites, counts[0], dim, others) else dim
 
 
-def _is_sliced(sites: Sites, k: int) -> bool:
-    """Whether near neighbours only join many separate pieces, as they do along scan lines."""
-    distance, others = sites.nearest(np.arange(len(sites)), k)
-    rows, slots = np.nonzero(distance < distance[:, -1:])
-    pairs = Pairs.from_ends(rows, others[rows, slots], len(sites))
-    _, labels = connected_components(pairs.matrix(np.ones(len(pairs.heads))), directed=False)
-    sizes = np.bincount(labels)
-    return bool(sizes.max() < len(sites) / 4)
+def _is_sliced(sites: Sites, k: int, dim: int, wide: np.ndarray) -> bool:
+    """Whether the `wide` neighbourhoods cross several pieces that k neighbours leave apart.
+
+    Scan lines do, and the turns of a coiled curve do not.
+    """
+    links, thin = np.empty((len(sites), k), np.int32), np.empty(len(sites), bool)
+
+    def link(rows: np.ndarray) -> None:
+        _, others = sites.nearest(rows, k)
+        # The end of a line lists points of the next one, and is then not thin.
+        thin[rows] = _spectra(sites.offsets(rows, others))[:, dim] < 0.05
+        links[rows] = np.where(thin[rows, None], others, others[:, :1])
+
+    in_parallel(link, sites.blocks(max(1, CHUNK // (k * sites.points.shape[1]))))
+    pieces = Pairs.from_ends(np.arange(len(sites)).repeat(k), links.ravel(), len(sites)).parts()
+    pieces = np.sort(pieces[wide], axis=1)
+    return bool(
+        thin.mean() > 0.7 and np.median(np.count_nonzero(np.diff(pieces, axis=1), axis=1)) >= 2
+    )
+
+
+def _usual_counts(dim: int) -> tuple[int, int]:
+    """The neighbours that an even sample needs, and those that a random one does."""
+    return {1: (6, 20), 2: (14, 32), 3: (28, 48)}.get(dim, (12 * dim, 16 * dim))
+
+
+def reach(k: int, dim: int) -> float:
+    """The radius of a neighbourhood of k points, in bandwidths.
+
+    Even samples take a narrow kernel, which resolves thin features. Random ones take a wide one,
+    which averages over more points.
+    """
+    return float(np.interp(k, _usual_counts(dim), (3.0, 2.3)))
 
 
 def choose_neighbors(sites: Sites, dim: int) -> int:
     """Few neighbours for an even sample, more for a random one or one drawn out into lines."""
-    n, rows = len(sites), sites.sample(_SAMPLE)
-    even, random = {1: (6, 16), 2: (14, 32), 3: (28, 48)}.get(dim, (12 * dim, 16 * dim))
-    most = min(n - 1, max(n // 4, 2 * dim + 2))
-    distance, others = sites.nearest(rows, min(4 * random, most))
+    n = len(sites)
+    even, random = _usual_counts(dim)
+    most = min(n - 1, max(n // 4, 4 * dim))
     if most <= even:
         return most
-    # In a Poisson sample (d₁/dₖ)^dim has the law Beta(1, k − 1). Even samples lack its low tail.
-    share = (distance[:, 0] / distance[:, even - 1]) ** dim
-    crowded = np.mean(share < 1 - 0.75 ** (1 / (even - 1))) / 0.25
-    k = min(most, round(even + (random - even) * np.clip(2 * crowded - 0.5, 0, 1)))
+    crowding = _crowding(sites, dim, even)
+    # Three levels only, so that a few points more or less rarely change the choice.
+    k = even if crowding < 0.3 else random if crowding > 0.6 else (even + random) // 2
+    return _widen(sites, dim, min(k, most), min(4 * random, most))
 
+
+def _crowding(sites: Sites, dim: int, k: int) -> float:
+    """How common close pairs are: about one in a random sample, and zero in an even one."""
+    rows = sites.sample(8 * _SAMPLE)
+    offsets = sites.offsets(rows, sites.nearest(rows, k)[1])
+    # Noise off the manifold holds points apart, so lengths are measured along it.
+    _, values, axes = np.linalg.svd(offsets, full_matrices=False)
+    squares = ((values[:, :dim, None] * axes[:, :dim]) ** 2).sum(axis=1)
+    # In a Poisson sample this share has the law Beta(1, k − 1). Count its lowest quarter.
+    share = (squares.min(axis=1) / squares.max(axis=1)) ** (dim / 2)
+    return float(4 * np.mean(share < 1 - 0.75 ** (1 / (k - 1))))
+
+
+def _widen(sites: Sites, dim: int, k: int, most: int) -> int:
+    """The least count from k up whose typical neighbourhood is round, or k if there is none."""
+    rows = sites.sample(_SAMPLE)
+    distance, others = sites.nearest(rows, most)
     offsets = sites.offsets(rows, others)
     wider = k
-    while wider <= distance.shape[1]:
-        weights = np.exp(-0.25 * (REACH * distance[:, :wider] / distance[:, wider - 1, None]) ** 2)
-        if np.median(_spectra(offsets[:, :, :wider] * weights[:, None])[:, dim - 1]) > 0.8 / dim:
+    while wider <= most:
+        scaled = distance[:, :wider] / distance[:, wider - 1, None]
+        roots = np.exp(-0.25 * (reach(wider, dim) * scaled) ** 2) * (scaled < 1 - TIE)
+        patch = offsets[:, :, :wider] * np.maximum(roots, 1e-3)[:, None]
+        if np.median(_spectra(patch)[:, dim - 1]) > 0.8 / dim:
             return wider
         wider += max(2, wider // 4)
     return k
@@ -73,8 +115,7 @@ def choose_neighbors(sites: Sites, dim: int) -> int:
 
 def typical_radius(sites: Sites, k: int) -> float:
     """The median distance to the k-th neighbour."""
-    distance, _ = sites.nearest(sites.sample(_SAMPLE), min(k, len(sites) - 1))
-    return float(np.median(distance[:, -1]))
+    return float(np.median(sites.distances(sites.sample(40 * _SAMPLE), min(k, len(sites) - 1))))
 
 
 def pair_limit(n: int) -> int:

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from ._cloud import PointCloud
 from ._kernels import KERNELS
 from ._neighbours import Stars, visit_stars
-from ._tangents import principal_axes
+from ._tangents import principal_axes, symmetric_eigen
 
 # Weight of the misfit penalty. For a Gaussian kernel this value cancels the O(ε²) error of the
 # operator's symbol: smoothing the gradient costs ε²k⁴, and the penalty restores ¾ α ε²k⁴.
@@ -113,6 +113,7 @@ def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
     """
     graph, (frames, volumes, _) = cloud._graph, cloud._tangents
     n, ambient, dim = frames.shape
+    _check_range(volumes, graph.bandwidths, dtype)
     maps = _EdgeEnds(len(graph.pairs.heads), (ambient,), dtype)
     springs = _EdgeEnds(len(graph.pairs.heads), (), dtype)
     fit = np.zeros((n, ambient, ambient), dtype)
@@ -127,7 +128,7 @@ def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
         spread = np.maximum(spread, 0.5 * np.einsum("bk,bk->b", weights, stars.squares))
         weights *= (dim / np.where(spread > 1e-290, spread, np.inf))[:, None]
         weighted = tangents * weights[:, None]
-        values, axes = np.linalg.eigh(weighted @ tangents.transpose(0, 2, 1))
+        values, axes = symmetric_eigen(weighted @ tangents.transpose(0, 2, 1))
         damped = np.maximum(values, _DAMPING)
         ambient_axes = (frame @ axes).transpose(0, 2, 1)
         solve = (axes * (-mass / damped)[:, None]) @ ambient_axes
@@ -135,7 +136,7 @@ def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
         springs.put(stars, _ALPHA * mass * weights)
         # Rounding errors grow with the condition number. This margin keeps the penalty semidefinite.
         margin = 1 - rounding * dim * (1 / damped).sum(axis=1, keepdims=True)
-        scaled = ambient_axes * (_ALPHA * margin * np.maximum(values, 0))[:, :, None]
+        scaled = ambient_axes * (_ALPHA * margin * values)[:, :, None]
         block = ambient_axes.transpose(0, 2, 1) @ scaled
         fit[stars.rows] = (block + block.transpose(0, 2, 1)) / 2
 
@@ -144,3 +145,14 @@ def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
     return Stencil(
         n, graph.pairs.edges(), maps.tail, maps.head, volumes.astype(dtype), stiffness, fit
     )
+
+
+def _check_range(volumes: np.ndarray, bandwidths: np.ndarray, dtype: DTypeLike) -> None:
+    """Refuse units in which the coefficients would overflow or vanish."""
+    sizes = np.concatenate([volumes, volumes / bandwidths**2, bandwidths**-2.0])
+    limit = float(np.finfo(np.dtype(dtype)).max) ** 0.85
+    if not (sizes.min() > 1 / limit and sizes.max() < limit):
+        raise ValueError(
+            f"volumes of {volumes.min():.1e} to {volumes.max():.1e} are out of range for "
+            f"{np.dtype(dtype).name}; divide the points by {np.median(bandwidths):.1e}"
+        )

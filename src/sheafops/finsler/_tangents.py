@@ -7,7 +7,6 @@ from jaxtyping import Bool, Float
 
 from ._graph import Graph
 from ._neighbours import Sites, Stars, visit_stars
-from ._sampling import REACH
 from ._volumes import ball_volume, cell_volumes
 
 # A neighbourhood is degenerate if its least tangential variance is below this share of its largest.
@@ -32,8 +31,23 @@ def principal_axes(
     if count <= width < ambient:
         axes, values, _ = np.linalg.svd(vectors, full_matrices=False)
         return values[:, :count] ** 2, axes[:, :, :count]
-    values, axes = np.linalg.eigh(vectors @ vectors.transpose(0, 2, 1))
-    return np.maximum(values[:, ::-1][:, :count], 0.0), axes[:, :, ::-1][:, :, :count]
+    values, axes = symmetric_eigen(vectors @ vectors.transpose(0, 2, 1))
+    return values[:, :count], axes[:, :, :count]
+
+
+def symmetric_eigen(
+    matrices: Float[np.ndarray, "b d d"],
+) -> tuple[Float[np.ndarray, "b d"], Float[np.ndarray, "b d d"]]:
+    """Eigenvalues of semidefinite matrices, descending, and eigenvectors in columns."""
+    if matrices.shape[1] != 2:
+        values, axes = np.linalg.eigh(matrices)
+        return np.maximum(values[:, ::-1], 0.0), axes[:, :, ::-1]
+    # The closed form saves a LAPACK call for each point of a surface.
+    a, b, c = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
+    half_gap, angle = np.hypot((a - c) / 2, b), np.arctan2(2 * b, a - c) / 2
+    values = np.stack([(a + c) / 2 + half_gap, np.maximum((a + c) / 2 - half_gap, 0.0)], axis=1)
+    cos, sin = np.cos(angle), np.sin(angle)
+    return values, np.stack([cos, -sin, sin, cos], axis=1).reshape(-1, 2, 2)
 
 
 def tangent_geometry(sites: Sites, graph: Graph, dim: int) -> Tangents:
@@ -44,16 +58,17 @@ def tangent_geometry(sites: Sites, graph: Graph, dim: int) -> Tangents:
 
     def visit(stars: Stars) -> None:
         weights = graph.weights(stars)
-        # The point itself takes part, with the kernel's peak of one.
+        # The point itself takes part, with the weight of its nearest neighbour.
+        own = np.maximum(weights.max(axis=1, keepdims=True), 1e-300)
+        weights /= own
         mean = stars.offsets @ weights[:, :, None] / (1 + weights.sum(axis=1))[:, None, None]
         centred = (stars.offsets - mean) * np.sqrt(weights)[:, None]
         values, axes = principal_axes(np.concatenate([centred, mean], axis=2), dim)
         degenerate[stars.rows] = values[:, -1] <= FLAT * values[:, 0]
-        if dim < ambient:
+        # A solid keeps the coordinate axes, so that the rays that measure its cells are all alike.
+        if dim < max(ambient, 3):
             frames[stars.rows] = axes
-        radius = np.minimum(
-            np.sqrt(stars.squares.max(axis=1)), 2 * REACH * graph.bandwidths[stars.rows]
-        )
+        radius = np.sqrt(stars.squares.max(axis=1))
         tangents = (frames[stars.rows] / radius[:, None, None]).transpose(0, 2, 1) @ stars.offsets
         cells = cell_volumes(tangents, stars.squares / radius[:, None] ** 2, weights)
         least = _LEAST_VOLUME * ball_volume(dim) / (1 + stars.real.sum(axis=1))

@@ -31,48 +31,71 @@ def cell_volumes(
         squares: Their squared ambient distances.
         weights: Their kernel weights.
     """
-    size, dim, _ = tangents.shape
-    bisectors = tangents * (2 / np.maximum(squares, 1e-24))[:, None]
-    box = np.broadcast_to(np.hstack([np.eye(dim), -np.eye(dim)]), (size, dim, 2 * dim))
-    poles = np.concatenate([bisectors, _rim(tangents, weights), box / _FARTHEST_WALL], axis=2)
+    dim = tangents.shape[1]
+    flat = np.einsum("bik,bik->bk", tangents, tangents)
+    lengths = flat + _heights_beyond_noise(squares - flat, squares > 0)
+    bisectors = (
+        tangents * (2 / np.maximum(lengths, _NEAREST_WALL * np.sqrt(flat) + 1e-300))[:, None]
+    )
+    poles = np.concatenate([bisectors, _rim(tangents, weights)], axis=2)
     if dim == 1:
         return 1 / poles[:, 0].max(axis=1) - 1 / poles[:, 0].min(axis=1)
     return _polygon_areas(poles) if dim == 2 else _volumes_by_rays(poles)
 
 
-def _rim(tangents: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, "b d 1"]:
-    """The wall at an open boundary: it faces away from the neighbours, and touches the last one.
+def _heights_beyond_noise(heights: np.ndarray, real: np.ndarray) -> np.ndarray:
+    """Squared distances from the tangent space, less what the neighbourhood's own scatter explains."""
+    ordered = np.sort(np.where(real, heights, np.inf), axis=1)
+    quartile = np.take_along_axis(ordered, real.sum(axis=1, keepdims=True) // 4, axis=1)
+    # Two standard deviations of Gaussian noise, squared, are forty times its lower quartile.
+    return np.maximum(heights - 40 * np.maximum(quartile, 0.0), 0.0)
 
-    At an interior point it lies beyond the cell and changes nothing.
+
+def _rim(tangents: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, "b d walls"]:
+    """Walls that close a cell at an open boundary. Each touches the neighbours' convex hull.
+
+    They face along each axis, and away from the neighbours as a wide and a narrow kernel see them.
+    At an interior point they lie beyond the cell and change nothing.
     """
-    outward = -(tangents @ np.sqrt(weights)[:, :, None])
-    outward /= np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-300)
-    extent = (outward.transpose(0, 2, 1) @ tangents).max(axis=2, keepdims=True)
-    return outward / np.maximum(extent, _NEAREST_WALL)
+    size, dim, _ = tangents.shape
+    outward = -(tangents @ np.stack([np.sqrt(weights), (weights * weights) ** 2], axis=2))
+    lengths = np.linalg.norm(outward, axis=1, keepdims=True)
+    axes = np.broadcast_to(np.hstack([np.eye(dim), -np.eye(dim)]), (size, dim, 2 * dim))
+    normals = np.concatenate([outward / np.where(lengths > 1e-100, lengths, np.inf), axes], axis=2)
+    extents = (normals.transpose(0, 2, 1) @ tangents).max(axis=2)
+    return normals / extents.clip(_NEAREST_WALL, _FARTHEST_WALL)[:, None]
 
 
 def _polygon_areas(poles: Float[np.ndarray, "b 2 k"]) -> Float[np.ndarray, " b"]:
     """Exact areas, by walking anticlockwise round all the polygons at once, a wall at a time."""
-    walls = poles[:, 0] + 1j * poles[:, 1]
-    active = np.arange(len(walls))
+    active = np.arange(len(poles))
     # The nearest wall is surely a side, and the walk starts at its point nearest the centre.
-    first = walls[active, (poles[:, 0] ** 2 + poles[:, 1] ** 2).argmax(axis=1)]
-    wall, corner, turned = first, 1 / first.conj(), np.zeros(len(walls))
-    areas = np.zeros(len(walls))
+    wall = _pole(poles, np.einsum("bik,bik->bk", poles, poles).argmax(axis=1))
+    start = corner = 1 / wall.conj()
+    areas, turned = np.zeros(len(poles)), np.zeros(len(poles))
     while len(active):
-        ratio = walls * (1 / wall)[:, None]
-        ahead = ratio.imag > 1e-12
-        steps = np.divide(1 - ratio.real, ratio.imag, out=np.full(ratio.shape, np.inf), where=ahead)
-        chosen = (np.arange(len(active)), steps.argmin(axis=1))
-        reached = (1 + 1j * steps[chosen]) / wall.conj()
-        areas[active] += (corner.conj() * reached).imag / 2
-        wall, corner, turned = walls[chosen], reached, turned + np.angle(ratio[chosen])
+        heading = 1j * wall / np.abs(wall)
+        probes = np.stack([heading, corner]).view(float).reshape(2, -1, 2).transpose(1, 0, 2)
+        approach, level = (probes @ poles).transpose(1, 0, 2)
+        # The next wall is the one approached fastest for its distance.
+        chosen = (approach / (1 + 1e-9 - level)).argmax(axis=1)
+        following = _pole(poles, chosen)
+        step = (1 - (following.conj() * corner).real) / (following.conj() * heading).real
+        step = np.maximum(step, 0.0)
+        areas[active] += step / np.abs(wall) / 2
+        turned += np.angle(following / wall)
+        wall, corner = following, corner + step * heading
         going = turned < 2 * np.pi - 1e-9
         if not going.all():
-            areas[active[~going]] += (corner.conj() / first.conj())[~going].imag / 2
-            active, walls, first = active[going], walls[going], first[going]
+            areas[active[~going]] += (corner.conj() * start)[~going].imag / 2
+            active, poles, start = active[going], poles[going], start[going]
             wall, corner, turned = wall[going], corner[going], turned[going]
     return areas
+
+
+def _pole(poles: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """One pole of each polygon, as a complex number."""
+    return poles[np.arange(len(poles)), :, slots].view(complex)[:, 0]
 
 
 @cache
