@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ._kernels import KERNELS
+from ._lines import widen_lines
 from ._neighbours import CHUNK, TIE, Pairs, Sites, Stars, in_parallel, pairs_within
 from ._sampling import estimate_dimension, reach
 
@@ -50,20 +51,25 @@ class _Lists(NamedTuple):
 def adaptive_graph(sites: Sites, k: int, dim: int, kernel: str) -> Graph:
     """The symmetrised k-nearest-neighbour graph, less the pairs that span separate parts."""
     lists = _nearest_lists(sites, k, dim)
-    parts = _find_parts(sites, lists, dim)
+    wide = widen_lines(sites, lists.distances, dim)
+    parts = _join(_find_parts(sites, lists, dim), wide.tails, wide.heads)
     rows = np.arange(len(sites), dtype=np.int32)[:, None]
     own = parts[lists.others] == parts[:, None]
     # A part too small to fill its lists takes its scale from itself.
     cut = np.flatnonzero(~own.all(axis=1))
     farthest = (lists.distances[cut] * own[cut]).max(axis=1)
     lists.radii[cut] *= np.where(farthest > 0, np.minimum(1.5 * farthest, 1.0), 1.0)
+    lists.radii[wide.rows] = wide.radii
     others = np.where(own, lists.others, rows)
     # The k-th distance is noisy, and a rough bandwidth makes a rough operator.
     radii = _smooth(sites, lists.radii, others, _SMOOTHING)
     del lists, own
 
     listed = others != rows
-    pairs = Pairs.from_ends(rows[:, 0].repeat(listed.sum(axis=1)), others[listed], len(sites))
+    tails = np.concatenate([rows[:, 0].repeat(listed.sum(axis=1)), wide.tails])
+    heads = np.concatenate([others[listed], wide.heads])
+    del others, listed
+    pairs = Pairs.from_ends(tails, heads, len(sites))
     return Graph(pairs, radii / reach(k, dim), kernel, reach(k, dim), parts)
 
 
@@ -78,7 +84,7 @@ def _nearest_lists(sites: Sites, k: int, dim: int) -> _Lists:
         # A tied shell is left out whole, so that rounding and row order cannot choose within it.
         inside = scaled < 1 - TIE
         lists.others[rows] = np.where(inside, index[:, :k], rows[:, None])
-        lists.distances[rows], lists.radii[rows] = scaled * inside, radius
+        lists.distances[rows], lists.radii[rows] = scaled, radius
         lists.extents[rows] = np.minimum(radius, _distance_before_gap(distance, dim))
 
     in_parallel(search, sites.blocks(max(1, CHUNK // k)))

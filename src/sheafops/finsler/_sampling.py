@@ -7,12 +7,12 @@ from ._neighbours import CHUNK, TIE, Pairs, Sites, in_parallel
 _SAMPLE = 512
 
 
-def _spectra(offsets: np.ndarray) -> np.ndarray:
+def spectra(offsets: np.ndarray) -> np.ndarray:
     """Each neighbourhood's principal variances, descending, relative to the largest."""
     if offsets.shape[1] > offsets.shape[2]:
         offsets = offsets.transpose(0, 2, 1)
     values = np.linalg.eigvalsh(offsets @ offsets.transpose(0, 2, 1))[:, ::-1]
-    return values / values[:, :1]
+    return values / np.maximum(values[:, :1], 1e-300)
 
 
 def estimate_dimension(sites: Sites) -> int:
@@ -28,7 +28,7 @@ def estimate_dimension(sites: Sites) -> int:
     votes = []
     for k in counts:
         patch = offsets[:, :, : k + 1]
-        spectrum = np.median(_spectra(patch - patch.mean(axis=2, keepdims=True)), axis=0)
+        spectrum = np.median(spectra(patch - patch.mean(axis=2, keepdims=True)), axis=0)
         # The floor keeps a gap between two negligible variances from counting.
         floored = np.append(spectrum, 0.0) + 0.25
         gaps = floored[:-1] / floored[1:]
@@ -47,7 +47,7 @@ def _is_sliced(sites: Sites, k: int, dim: int, wide: np.ndarray) -> bool:
     def link(rows: np.ndarray) -> None:
         _, others = sites.nearest(rows, k)
         # The end of a line lists points of the next one, and is then not thin.
-        thin[rows] = _spectra(sites.offsets(rows, others))[:, dim] < 0.05
+        thin[rows] = spectra(sites.offsets(rows, others))[:, dim] < 0.05
         links[rows] = np.where(thin[rows, None], others, others[:, :1])
 
     in_parallel(link, sites.blocks(max(1, CHUNK // (k * sites.points.shape[1]))))
@@ -60,7 +60,7 @@ def _is_sliced(sites: Sites, k: int, dim: int, wide: np.ndarray) -> bool:
 
 def _usual_counts(dim: int) -> tuple[int, int]:
     """The neighbours that an even sample needs, and those that a random one does."""
-    return {1: (6, 20), 2: (14, 32), 3: (28, 48)}.get(dim, (12 * dim, 16 * dim))
+    return {1: (6, 20), 2: (12, 32), 3: (28, 48)}.get(dim, (12 * dim, 16 * dim))
 
 
 def reach(k: int, dim: int) -> float:
@@ -107,7 +107,7 @@ def _widen(sites: Sites, dim: int, k: int, most: int) -> int:
         scaled = distance[:, :wider] / distance[:, wider - 1, None]
         roots = np.exp(-0.25 * (reach(wider, dim) * scaled) ** 2) * (scaled < 1 - TIE)
         patch = offsets[:, :, :wider] * np.maximum(roots, 1e-3)[:, None]
-        if np.median(_spectra(patch)[:, dim - 1]) > 0.8 / dim:
+        if np.median(spectra(patch)[:, dim - 1]) > 0.8 / dim:
             return wider
         wider += max(2, wider // 4)
     return k

@@ -47,8 +47,8 @@ def _heights_beyond_noise(heights: np.ndarray, real: np.ndarray) -> np.ndarray:
     """Squared distances from the tangent space, less what the neighbourhood's own scatter explains."""
     ordered = np.sort(np.where(real, heights, np.inf), axis=1)
     quartile = np.take_along_axis(ordered, real.sum(axis=1, keepdims=True) // 4, axis=1)
-    # Two standard deviations of Gaussian noise, squared, are forty times its lower quartile.
-    return np.maximum(heights - 40 * np.maximum(quartile, 0.0), 0.0)
+    # The variance of Gaussian noise is ten times the lower quartile of its square.
+    return np.maximum(heights - 10 * np.maximum(quartile, 0.0), 0.0)
 
 
 def _rim(tangents: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, "b d walls"]:
