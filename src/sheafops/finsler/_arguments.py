@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-# Squared distances between larger coordinates would overflow.
-_LARGEST = 1e150
+# Outside this range, products of distances would overflow or vanish.
+_SMALLEST, _LARGEST = 1e-100, 1e100
 
 
 def list_rows(rows: np.ndarray) -> str:
@@ -37,6 +37,8 @@ def as_points(points: Any) -> np.ndarray:
             f"{len(bad)} of {len(array)} points have NaN, infinite, masked or overflowing "
             f"coordinates ({list_rows(bad)}); remove those rows"
         )
+    if len(array) and 0 < (extent := np.ptp(array, axis=0).max()) < _SMALLEST:
+        raise ValueError(f"the points span only {extent:.1e}, too little to square; scale them up")
     array.flags.writeable = False
     return array
 

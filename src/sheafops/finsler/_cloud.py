@@ -10,20 +10,26 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from ._arguments import as_choice, as_count, as_length, as_period, as_points, list_rows
-from ._copies import merge_copies
-from ._graph import Graph, adaptive_graph, radius_graph
-from ._kernels import KERNELS
-from ._neighbours import Pairs, Sites, pairs_within
-from ._sampling import (
+from sheafops.finsler._arguments import (
+    as_choice,
+    as_count,
+    as_length,
+    as_period,
+    as_points,
+    list_rows,
+)
+from sheafops.finsler._copies import merge_copies
+from sheafops.finsler._graph import Graph, adaptive_graph, radius_graph
+from sheafops.finsler._kernels import GAUSSIAN_RANGE, KERNELS
+from sheafops.finsler._neighbours import Pairs, Sites, pairs_within
+from sheafops.finsler._sampling import (
     choose_neighbors,
     count_pairs,
     estimate_dimension,
     pair_limit,
     typical_radius,
 )
-from ._tangents import Tangents, tangent_geometry
-
+from sheafops.finsler._tangents import Tangents, tangent_geometry
 
 # The default cutoff, beyond which a Gaussian adds little to a neighbourhood.
 _CUTOFF = 3.0
@@ -221,7 +227,7 @@ class PointCloud:
 
     def _paper_pairs(self, sites: Sites) -> Pairs:
         """The pairs within the cutoff, among either all rows or the distinct points."""
-        if sites is self._distinct and "_graph" in vars(self) and self._given["epsilon"]:
+        if sites is self._distinct and self._given["epsilon"] and "_graph" in vars(self):
             return self._graph.pairs
         self._check_pair_count(sites)
         return pairs_within(sites, self._support * self.epsilon)
@@ -236,10 +242,11 @@ class PointCloud:
         )
         place = ", ".join(f"{x:.8g}" for x in self.points[rows[0], :4])
         place += ", …" if self.points.shape[1] > 4 else ""
+        fault = f"isolated or have neighbours that span fewer than {self.dim} dimensions"
         warnings.warn(
-            f"{len(rows)} of {len(self)} points are isolated or have neighbours that span fewer "
-            f"than {self.dim} dimensions: {list_rows(rows)}, starting at ({place}). Heat spreads "
-            "from them along fewer directions or not at all; remove them, or raise epsilon or neighbors",
+            f"{len(rows)} of {len(self)} points are {fault if self.dim > 1 else 'isolated'}: "
+            f"{list_rows(rows)}, starting at ({place}). Heat spreads from them in fewer "
+            "directions or not at all; remove them, or raise epsilon or neighbors",
             stacklevel=2,
         )
 
@@ -270,8 +277,8 @@ class PointCloud:
             )
 
     def _check_bandwidth(self) -> None:
-        # Past six bandwidths a Gaussian weight is lost in single precision.
-        reach = min(self._support, 6.0 if self.kernel == "gaussian" else np.inf) * self.epsilon
+        kernel_range = GAUSSIAN_RANGE if self.kernel == "gaussian" else np.inf
+        reach = min(self._support, kernel_range) * self.epsilon
         spacing = typical_radius(self._distinct, 1)
         if reach < spacing:
             raise ValueError(
@@ -286,15 +293,16 @@ class PointCloud:
         if n * (n - 1) / 2 <= limit:
             return
         pairs = count_pairs(sites, self._support * self.epsilon)
-        if pairs > limit:
-            cutoff = min(self._support, _CUTOFF)
-            epsilon = min(self._suggested_epsilon, self.epsilon)
-            while (
-                count_pairs(sites, cutoff * epsilon) > limit
-            ) and epsilon > 1e-3 * self._suggested_epsilon:
-                epsilon /= 2
-            raise ValueError(
-                f"epsilon={self.epsilon:.3g} with cutoff={self.cutoff} is too large: it makes about "
-                f"{pairs:.2g} pairs, over the limit of {limit:.2g} that bounds memory; "
-                f"try epsilon={epsilon:.3g} with cutoff={cutoff:g}"
-            )
+        if pairs <= limit:
+            return
+        cutoff, epsilon = min(self._support, _CUTOFF), self._suggested_epsilon
+        # A dense region can overflow even at the bandwidth that suits the typical point.
+        for _ in range(10):
+            if count_pairs(sites, cutoff * epsilon) <= limit:
+                break
+            epsilon /= 2
+        raise ValueError(
+            f"epsilon={self.epsilon:.3g} with cutoff={self.cutoff} is too large: it makes about "
+            f"{pairs:.2g} pairs, over the limit of {limit:.2g} that bounds memory; "
+            f"try epsilon={epsilon:.3g} with cutoff={cutoff:g}"
+        )

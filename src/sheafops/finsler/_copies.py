@@ -3,13 +3,16 @@
 import numpy as np
 from jaxtyping import Int
 
-from ._neighbours import Sites, pairs_within
+from sheafops.finsler._neighbours import Sites, pairs_within
+from sheafops.finsler._sampling import estimate_dimension
 
 # Points are candidates for merging within this fraction of a typical neighbourhood's radius.
 _TOLERANCE = 1e-3
 # A group is one point only if every other point is this many of its diameters away.
 _ISOLATION = 30.0
-# The same for the clumps of a cloud that is mostly made of them.
+# A pair is one point only if a random sample would hold so close a pair less often than this.
+_CHANCE = 1e-4
+# A cloud made mostly of clumps needs them only this many diameters apart.
 _SOUP_JUMP = 12.0
 
 
@@ -76,15 +79,20 @@ def _tight_groups(sites: Sites) -> np.ndarray | None:
     np.maximum.at(spread, groups, np.linalg.norm(offsets[:, :, 0], axis=1))
 
     others = np.setdiff1d(np.arange(n), close, assume_unique=True)
-    clearance, _ = sites.subset(np.concatenate([leaders, others])).nearest(np.arange(len(first)), 1)
+    rest = sites.subset(np.concatenate([leaders, others]))
+    tightness = spread / rest.distances(np.arange(len(first)), 1)
     # Random samples hold a few close pairs and triples. Those stay, and do no harm.
-    rounding = 64 * np.spacing(np.abs(sites.points[leaders]).max(axis=1) + tolerance / _TOLERANCE)
-    beyond_chance = (spread <= rounding) | (sizes > 3)
-    tight = beyond_chance & (clearance[:, 0] >= _ISOLATION * spread)
+    chance = n * np.minimum(tightness, 1.0) ** _dimension(rest)
+    rounding = spread <= 64 * np.spacing(np.abs(sites.points[leaders]).max(axis=1))
+    tight = (rounding | (chance < _CHANCE) | (sizes > 3)) & (tightness < 1 / _ISOLATION)
     merged = (tight | (soup & (spread < 4 * tolerance)))[groups]
     labels = np.arange(n)
     labels[close[merged]] = leaders[groups[merged]]
     return labels
+
+
+def _dimension(sites: Sites) -> int:
+    return estimate_dimension(sites) if len(sites) > 1 else 1
 
 
 def _link(sites: Sites, tolerance: float) -> np.ndarray:

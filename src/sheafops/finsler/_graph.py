@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._kernels import KERNELS
-from ._lines import widen_lines
-from ._neighbours import CHUNK, TIE, Pairs, Sites, Stars, in_parallel, pairs_within
-from ._sampling import estimate_dimension, reach
+from sheafops.finsler._kernels import KERNELS
+from sheafops.finsler._lines import widen_lines
+from sheafops.finsler._neighbours import CHUNK, TIE, Pairs, Sites, Stars, in_parallel, pairs_within
+from sheafops.finsler._sampling import estimate_dimension, reach
 
 # A listed pair puts its ends in one part only within this many radii of the point listed.
 _TRUST = 1.5
@@ -51,7 +51,7 @@ class _Lists(NamedTuple):
 def adaptive_graph(sites: Sites, k: int, dim: int, kernel: str) -> Graph:
     """The symmetrised k-nearest-neighbour graph, less the pairs that span separate parts."""
     lists = _nearest_lists(sites, k, dim)
-    wide = widen_lines(sites, lists.distances, dim)
+    wide = widen_lines(sites, lists.others, lists.distances, dim)
     parts = _join(_find_parts(sites, lists, dim), wide.tails, wide.heads)
     rows = np.arange(len(sites), dtype=np.int32)[:, None]
     own = parts[lists.others] == parts[:, None]

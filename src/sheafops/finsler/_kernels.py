@@ -4,6 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+# Past this many bandwidths a Gaussian weight is lost in single precision.
+GAUSSIAN_RANGE = 6.0
+
 
 def _gaussian(squares: np.ndarray, support: float) -> np.ndarray:
     return np.exp(-0.5 * squares)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._neighbours import CHUNK, TIE, Sites, in_parallel
-from ._sampling import spectra
+from sheafops.finsler._neighbours import CHUNK, TIE, Sites, in_parallel
+from sheafops.finsler._sampling import spectra
 
 # The most neighbours that a point may take.
 _WIDEST = 512
@@ -25,12 +25,15 @@ class Widened(NamedTuple):
     heads: Int[np.ndarray, " m"]
 
 
-def widen_lines(sites: Sites, distances: Float[np.ndarray, "n k"], dim: int) -> Widened:
+def widen_lines(
+    sites: Sites, others: Int[np.ndarray, "n k"], distances: Float[np.ndarray, "n k"], dim: int
+) -> Widened:
     """Double the neighbours of each thin neighbourhood until it is round, if it ever is.
 
     Args:
         sites: The points.
-        distances: Each point's distances to its neighbours, in units of its radius.
+        others: Each point's neighbours, padded with itself.
+        distances: The distances to them, in units of the point's radius.
         dim: The dimension of the manifold.
     """
     n, k = distances.shape
@@ -38,7 +41,8 @@ def widen_lines(sites: Sites, distances: Float[np.ndarray, "n k"], dim: int) -> 
     if dim > 1 and k >= 4 * dim:
         # Half the neighbours lie within 2^(−1/d) of the radius. Only a lower d deserves a look.
         rows = np.flatnonzero(distances[:, k // 2 - 1] < 2 ** (-1 / (dim - 0.6)))
-        rows = rows[_shapes(sites, rows, k, dim)[0] < 0.4 / dim]
+        rows = rows[_shapes(sites, rows, k, dim, others)[0] < 0.4 / dim]
+        # This keeps the size of the graph linear in n.
         budget = 16 * n + 2_000_000
         while (k := 2 * k) <= min(_WIDEST, n // 2) and len(rows):
             roundness, lean = _shapes(sites, rows, k, dim)
@@ -47,30 +51,35 @@ def widen_lines(sites: Sites, distances: Float[np.ndarray, "n k"], dim: int) -> 
             budget -= k * int(done.sum())
             if budget < 0:
                 break
-            found.append(_neighbours(sites, rows[done].astype(np.int32), k))
-            rows = rows[~done]
+            wide, rows = rows[done].astype(np.int32), rows[~done]
+            heads, radii = _neighbours(sites, wide, k)
+            real = heads != wide[:, None]
+            found.append(Widened(wide, radii, wide.repeat(real.sum(axis=1)), heads[real]))
     return Widened(*(np.concatenate(column) for column in zip(*found, strict=True)))
 
 
-def _shapes(sites: Sites, rows: np.ndarray, k: int, dim: int) -> Float[np.ndarray, "2 rows"]:
+def _shapes(
+    sites: Sites, rows: np.ndarray, k: int, dim: int, known: np.ndarray | None = None
+) -> Float[np.ndarray, "2 rows"]:
     """How round each neighbourhood is, and how far off its centre the point lies, in radii."""
     shapes = np.empty((2, len(rows)))
 
     def measure(chunk: np.ndarray) -> None:
-        distance, others = sites.nearest(rows[chunk], min(k + 1, len(sites) - 1))
-        inside = (distance < distance[:, -1:] * (1 - TIE))[:, None]
-        offsets = sites.offsets(rows[chunk], others) / distance[:, -1, None, None] * inside
-        mean = offsets.sum(axis=2, keepdims=True) / (1 + inside.sum(axis=2, keepdims=True))
-        shapes[0, chunk] = spectra((offsets - mean) * inside)[:, dim - 1]
-        shapes[1, chunk] = np.linalg.norm(mean[:, :, 0], axis=1)
+        centres = rows[chunk]
+        others = _neighbours(sites, centres, k)[0] if known is None else known[centres]
+        offsets, real = sites.offsets(centres, others), (others != centres[:, None])[:, None]
+        mean = offsets.sum(axis=2, keepdims=True) / (1 + real.sum(axis=2, keepdims=True))
+        radii = np.linalg.norm(offsets, axis=1).max(axis=1)
+        shapes[0, chunk] = spectra((offsets - mean) * real)[:, dim - 1]
+        shapes[1, chunk] = np.linalg.norm(mean[:, :, 0], axis=1) / np.maximum(radii, 1e-300)
 
     size = max(1, CHUNK // (k * sites.points.shape[1]))
     in_parallel(measure, np.array_split(np.arange(len(rows)), len(rows) // size + 1))
     return shapes
 
 
-def _neighbours(sites: Sites, rows: np.ndarray, k: int) -> Widened:
+def _neighbours(sites: Sites, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The k nearest to each row, with itself in place of a tied outer shell, and its radius."""
     distance, others = sites.nearest(rows, k + 1)
     inside = distance < distance[:, -1:] * (1 - TIE)
-    heads = others[inside].astype(np.int32)
-    return Widened(rows, distance[:, -1], rows.repeat(inside.sum(axis=1)), heads)
+    return np.where(inside, others, rows[:, None]).astype(np.int32), distance[:, -1]

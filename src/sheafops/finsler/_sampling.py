@@ -2,9 +2,14 @@
 
 import numpy as np
 
-from ._neighbours import CHUNK, TIE, Pairs, Sites, in_parallel
+from sheafops.finsler._neighbours import CHUNK, TIE, Pairs, Sites, in_parallel
 
 _SAMPLE = 512
+
+
+def _patch_rows(sites: Sites, size: int) -> np.ndarray:
+    """A sample of rows, smaller where each neighbourhood has many coordinates to hold."""
+    return sites.sample(max(64, min(size, 200_000 // sites.points.shape[1])))
 
 
 def spectra(offsets: np.ndarray) -> np.ndarray:
@@ -21,7 +26,7 @@ def estimate_dimension(sites: Sites) -> int:
     Noise hides the gap at small scales and curvature at large ones (Little, Maggioni and
     Rosasco, 2017).
     """
-    n, rows = len(sites), sites.sample(_SAMPLE)
+    n, rows = len(sites), _patch_rows(sites, _SAMPLE)
     counts = [k for k in (12, 24, 48, 96) if 8 * k <= n] or [min(n - 1, max(6, n // 4), 12)]
     _, others = sites.nearest(rows, counts[-1])
     offsets = sites.offsets(rows, np.column_stack([rows, others]))
@@ -87,7 +92,7 @@ def choose_neighbors(sites: Sites, dim: int) -> int:
 
 def _crowding(sites: Sites, dim: int, k: int) -> float:
     """How common close pairs are: about one in a random sample, and zero in an even one."""
-    rows = sites.sample(8 * _SAMPLE)
+    rows = _patch_rows(sites, 8 * _SAMPLE)
     offsets = sites.offsets(rows, sites.nearest(rows, k)[1])
     # Noise off the manifold holds points apart, so lengths are measured along it.
     _, values, axes = np.linalg.svd(offsets, full_matrices=False)
@@ -99,7 +104,7 @@ def _crowding(sites: Sites, dim: int, k: int) -> float:
 
 def _widen(sites: Sites, dim: int, k: int, most: int) -> int:
     """The least count from k up whose typical neighbourhood is round, or k if there is none."""
-    rows = sites.sample(_SAMPLE)
+    rows = _patch_rows(sites, _SAMPLE)
     distance, others = sites.nearest(rows, most)
     offsets = sites.offsets(rows, others)
     wider = k

@@ -6,16 +6,20 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import DTypeLike
 
-from ._cloud import PointCloud
-from ._kernels import KERNELS
-from ._neighbours import Stars, visit_stars
-from ._tangents import principal_axes, symmetric_eigen
+from sheafops.finsler._cloud import PointCloud
+from sheafops.finsler._kernels import KERNELS
+from sheafops.finsler._neighbours import Stars, visit_stars
+from sheafops.finsler._tangents import principal_axes, symmetric_eigen
 
-# Weight of the misfit penalty. For a Gaussian kernel this value cancels the O(ε²) error of the
-# operator's symbol: smoothing the gradient costs ε²k⁴, and the penalty restores ¾ α ε²k⁴.
+# Weight of the misfit penalty. With a Gaussian kernel, smoothing the gradient takes ε²k⁴ from the
+# operator's symbol and the penalty restores ¾ α ε²k⁴. This value cancels the two.
 _ALPHA = 4 / 3
+# The most numbers that a stencil may hold when the points have more than three coordinates.
+_LARGEST = 2_000_000_000
 # The stable gradient is damped along directions with less than this share of the largest variance.
 _DAMPING = 1e-2
+# The most that a projected neighbour is moved outwards. Beyond this, the height is mostly noise.
+_STRETCH = 1.02
 # Shares of the largest variance below which the paper's inverses drop a direction.
 _CUTS = {"rank": 1e-10, "threshold": 0.1}
 
@@ -69,6 +73,7 @@ def paper_stencil(cloud: PointCloud, dtype: DTypeLike, *, merged: bool) -> Stenc
     """
     sites = cloud._distinct if merged else cloud._rows
     pairs = cloud._paper_pairs(sites)
+    _check_size(2 * len(pairs.heads) * sites.points.shape[1], sites.points.shape[1])
     counts = cloud._multiplicity if merged else None
     n, ambient = sites.points.shape
     maps = _EdgeEnds(len(pairs.heads), (ambient,), dtype)
@@ -111,8 +116,9 @@ def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
     With weights w_xy = κ_xy m_y and C = Σ_y w_xy (x−y)(x−y)ᵀ in the tangent space at x, the penalty
     is (α d / 2 tr C) m_x [Σ_y w_xy (f_x − f_y)² − g_xᵀ C g_x].
     """
-    graph, (frames, volumes, _) = cloud._graph, cloud._tangents
-    n, ambient, dim = frames.shape
+    graph, dim, (n, ambient) = cloud._graph, cloud.dim, cloud._distinct.points.shape
+    _check_size((2 * len(graph.pairs.heads) + n * ambient) * ambient, ambient)
+    frames, volumes, _ = cloud._tangents
     _check_range(volumes, graph.bandwidths, dtype)
     maps = _EdgeEnds(len(graph.pairs.heads), (ambient,), dtype)
     springs = _EdgeEnds(len(graph.pairs.heads), (), dtype)
@@ -121,11 +127,10 @@ def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
 
     def visit(stars: Stars) -> None:
         frame, mass = frames[stars.rows], volumes[stars.rows, None]
-        tangents = frame.transpose(0, 2, 1) @ stars.offsets
+        tangents, lengths = _unroll(frame, stars)
         weights = graph.weights(stars) * volumes[stars.others]
-        # Normalised so that tr C = d, or less where the neighbours lie mostly off the tangent space.
-        spread = np.einsum("bk,bik,bik->b", weights, tangents, tangents)
-        spread = np.maximum(spread, 0.5 * np.einsum("bk,bk->b", weights, stars.squares))
+        # Normalised to tr C = d, or less where the neighbours lie mostly off the tangent space.
+        spread = np.einsum("bk,bk->b", weights, np.maximum(lengths, 0.5 * stars.squares))
         weights *= (dim / np.where(spread > 1e-290, spread, np.inf))[:, None]
         weighted = tangents * weights[:, None]
         values, axes = symmetric_eigen(weighted @ tangents.transpose(0, 2, 1))
@@ -134,7 +139,7 @@ def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
         solve = (axes * (-mass / damped)[:, None]) @ ambient_axes
         maps.put(stars, weighted.transpose(0, 2, 1) @ solve)
         springs.put(stars, _ALPHA * mass * weights)
-        # Rounding errors grow with the condition number. This margin keeps the penalty semidefinite.
+        # Rounding errors grow with the condition number. This keeps the penalty semidefinite.
         margin = 1 - rounding * dim * (1 / damped).sum(axis=1, keepdims=True)
         scaled = ambient_axes * (_ALPHA * margin * values)[:, :, None]
         block = ambient_axes.transpose(0, 2, 1) @ scaled
@@ -147,10 +152,30 @@ def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
     )
 
 
+def _unroll(frame: np.ndarray, stars: Stars) -> tuple[np.ndarray, np.ndarray]:
+    """Tangent coordinates of the neighbours, and their squared lengths.
+
+    Projection shortens distances on a curved manifold. Each gets back its length, within a limit.
+    """
+    tangents = frame.transpose(0, 2, 1) @ stars.offsets
+    flat = np.einsum("bik,bik->bk", tangents, tangents)
+    lengths = np.minimum(stars.squares, _STRETCH**2 * flat)
+    tangents *= np.sqrt(lengths / np.maximum(flat, 1e-300))[:, None]
+    return tangents, lengths
+
+
+def _check_size(size: int, ambient: int) -> None:
+    if ambient > 3 and size > _LARGEST:
+        raise ValueError(
+            f"with {ambient} coordinates the operator needs {size:.1e} numbers, over the limit of "
+            f"{_LARGEST:.0e}; project the points on their leading principal components"
+        )
+
+
 def _check_range(volumes: np.ndarray, bandwidths: np.ndarray, dtype: DTypeLike) -> None:
     """Refuse units in which the coefficients would overflow or vanish."""
     sizes = np.concatenate([volumes, volumes / bandwidths**2, bandwidths**-2.0])
-    limit = float(np.finfo(np.dtype(dtype)).max) ** 0.85
+    limit = float(np.finfo(np.dtype(dtype).name).max) ** 0.85
     if not (sizes.min() > 1 / limit and sizes.max() < limit):
         raise ValueError(
             f"volumes of {volumes.min():.1e} to {volumes.max():.1e} are out of range for "

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ._graph import Graph
-from ._neighbours import Sites, Stars, visit_stars
-from ._volumes import ball_volume, cell_volumes
+from sheafops.finsler._graph import Graph
+from sheafops.finsler._kernels import GAUSSIAN_RANGE
+from sheafops.finsler._neighbours import TIE, Sites, Stars, visit_stars
+from sheafops.finsler._volumes import ball_volume, cell_volumes
 
 # A neighbourhood is degenerate if its least tangential variance is below this share of its largest.
 FLAT = 1e-4
@@ -69,12 +70,24 @@ def tangent_geometry(sites: Sites, graph: Graph, dim: int) -> Tangents:
         if dim < max(ambient, 3):
             frames[stars.rows] = axes
         radius = np.sqrt(stars.squares.max(axis=1))
-        tangents = (frames[stars.rows] / radius[:, None, None]).transpose(0, 2, 1) @ stars.offsets
-        cells = cell_volumes(tangents, stars.squares / radius[:, None] ** 2, weights)
-        least = _LEAST_VOLUME * ball_volume(dim) / (1 + stars.real.sum(axis=1))
-        volumes[stars.rows] = np.maximum(cells, least) * radius**dim
+        if graph.support > GAUSSIAN_RANGE:
+            radius = np.minimum(radius, GAUSSIAN_RANGE * graph.bandwidths[stars.rows])
+        volumes[stars.rows] = _volumes(stars, frames[stars.rows], weights, radius)
 
     visit_stars(sites, graph.pairs, visit)
     alone = volumes == 0
     volumes[alone] = np.median(volumes[~alone])
     return Tangents(frames, volumes, degenerate)
+
+
+def _volumes(
+    stars: Stars, frames: np.ndarray, weights: np.ndarray, radius: np.ndarray
+) -> Float[np.ndarray, " b"]:
+    """The cells that the neighbours within `radius` leave, kept clear of zero."""
+    dim = frames.shape[2]
+    tangents = (frames / radius[:, None, None]).transpose(0, 2, 1) @ stars.offsets
+    squares = stars.squares / radius[:, None] ** 2
+    near = stars.real & (squares < 1 + TIE)
+    cells = cell_volumes(tangents * near[:, None], squares * near, weights)
+    least = _LEAST_VOLUME * ball_volume(dim) / (1 + near.sum(axis=1))
+    return np.maximum(cells, least) * radius**dim

@@ -44,7 +44,7 @@ def cell_volumes(
 
 
 def _heights_beyond_noise(heights: np.ndarray, real: np.ndarray) -> np.ndarray:
-    """Squared distances from the tangent space, less what the neighbourhood's own scatter explains."""
+    """Squared distances from the tangent space, less what the local scatter explains."""
     ordered = np.sort(np.where(real, heights, np.inf), axis=1)
     quartile = np.take_along_axis(ordered, real.sum(axis=1, keepdims=True) // 4, axis=1)
     # The variance of Gaussian noise is ten times the lower quartile of its square.
