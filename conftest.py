@@ -1,10 +1,14 @@
 """Fixtures shared by the tests and the docstring examples."""
 
+import os
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+
+# Compiling takes most of the tests' time, and their programs are too small to gain from it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
 @pytest.fixture
@@ -27,3 +31,20 @@ def reference_data():
     if not folder.is_dir():
         pytest.skip("the public reference files are not beside this checkout")
     return folder
+
+
+@pytest.fixture(params=["native", "jax"])
+def backend(request, monkeypatch):
+    """Run one test on each path. Under SHEAFOPS_BACKEND=native, a missing kernel fails."""
+    import sheafops as so
+
+    default = so.sparse.backend()
+    if request.param == default:
+        yield default
+        return
+    if request.param == "native":
+        pytest.skip("the native kernel is not built, or is switched off")
+    monkeypatch.setenv("SHEAFOPS_BACKEND", "jax")
+    jax.clear_caches()  # Compiled code keeps the path that it was compiled with.
+    yield "jax"
+    jax.clear_caches()

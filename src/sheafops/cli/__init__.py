@@ -1,0 +1,48 @@
+"""The `sheafops` command. Nothing here imports JAX until a subcommand runs."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import metadata
+from typing import NoReturn
+
+from sheafops.cli import _heat, _train
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see '{self.prog} --help'")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> NoReturn:
+        print(f"sheafops {metadata.version('sheafops')}")
+        parser.exit()
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"sheafops: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. A user's mistake gives one line on stderr and the exit status 2."""
+    parser = _Parser(prog="sheafops", description="Heat on point clouds; sheaf networks on graphs.")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    _heat.add_parser(commands)
+    _train.add_parser(commands)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            arguments = parser.parse_args(argv)
+            arguments.run(arguments)
+    except (ValueError, OSError) as error:
+        _report("error", error)
+        return 2
+    except MemoryError:
+        _report("error", "out of memory; try a smaller input")
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,21 @@
+"""The Finsler Laplacian on point clouds (Roddenberry and Baraniuk, 2026), composed from sheaves."""
+
+from sheafops.finsler import manifolds
+from sheafops.finsler._cloud import PointCloud
+from sheafops.finsler._laplacians import energy, gradient, laplacian, sheaves, stable_laplacian
+from sheafops.finsler._norms import Euclidean, Lp, Norm, Randers, Riemannian
+
+__all__ = [
+    "Euclidean",
+    "Lp",
+    "Norm",
+    "PointCloud",
+    "Randers",
+    "Riemannian",
+    "energy",
+    "gradient",
+    "laplacian",
+    "manifolds",
+    "sheaves",
+    "stable_laplacian",
+]

@@ -1,0 +1,19 @@
+"""Spaces and typed operators between them. The public names are exported by `sheafops`."""
+
+from sheafops.operators._adjoint_check import check_adjoint
+from sheafops.operators._lift import lift
+from sheafops.operators._linear import from_matrix, identify, stalkwise
+from sheafops.operators._operator import Operator, Step
+from sheafops.operators._space import Space, SpaceMismatchError
+
+__all__ = [
+    "Operator",
+    "Space",
+    "SpaceMismatchError",
+    "Step",
+    "check_adjoint",
+    "from_matrix",
+    "identify",
+    "lift",
+    "stalkwise",
+]

@@ -1,0 +1,85 @@
+// The entry points that jax.ffi calls: they unpack the buffers and choose a kernel.
+#include "outer.h"
+#include "parallel.h"
+#include "product.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace sheafops {
+namespace {
+
+namespace ffi = xla::ffi;
+using Indices = ffi::Buffer<ffi::S32>;
+using Output = ffi::Result<ffi::AnyBuffer>;
+
+Layout Describe(const Indices& offsets, const Indices& columns, const ffi::AnyBuffer& blocks,
+                const ffi::AnyBuffer& x, bool centred) {
+  return {offsets.typed_data(),   columns.typed_data(),   offsets.dimensions()[0] - 1,
+          x.dimensions()[0],      blocks.dimensions()[1], blocks.dimensions()[2],
+          x.dimensions()[2],      centred};
+}
+
+// Finds the kernel compiled for this block shape, among the sixteen up to 4 x 4.
+template <typename T, int Shape = 0>
+void MultiplyOneChannel(ffi::ThreadPool& pool, const Product<T>& job) {
+  if constexpr (Shape == 16) {
+    ForEachRow(pool, job.a, LargeBlocks<T>{job});
+  } else if (job.a.p == Shape / 4 + 1 && job.a.q == Shape % 4 + 1) {
+    ForEachRow(pool, job.a, SmallBlocks<T, Shape / 4 + 1, Shape % 4 + 1>{job});
+  } else {
+    MultiplyOneChannel<T, Shape + 1>(pool, job);
+  }
+}
+
+template <typename Body>
+ffi::Error WithFloatType(ffi::DataType type, Body body) {
+  if (type == ffi::F32) {
+    body(float{});
+  } else if (type == ffi::F64) {
+    body(double{});
+  } else {
+    return ffi::Error::InvalidArgument("sheafops kernels take float32 or float64");
+  }
+  return ffi::Error::Success();
+}
+
+ffi::Error Multiply(ffi::ThreadPool pool, Indices offsets, Indices columns, ffi::AnyBuffer blocks,
+                    ffi::AnyBuffer x, bool centred, Output y) {
+  return WithFloatType(x.element_type(), [&](auto zero) {
+    using T = decltype(zero);
+    const Product<T> job{Describe(offsets, columns, blocks, x, centred), blocks.typed_data<T>(),
+                         x.typed_data<T>(), y->typed_data<T>()};
+    if (job.a.channels == 1) {
+      MultiplyOneChannel(pool, job);
+    } else {
+      ForEachRow(pool, job.a, ManyChannels<T>{job});
+    }
+  });
+}
+
+ffi::Error MultiplyOuter(ffi::ThreadPool pool, Indices offsets, Indices columns, ffi::AnyBuffer u,
+                         ffi::AnyBuffer x, bool centred, Output blocks) {
+  return WithFloatType(x.element_type(), [&](auto zero) {
+    using T = decltype(zero);
+    const Layout a = Describe(offsets, columns, *blocks, x, centred);
+    ForEachRow(pool, a, Outer<T>{a, u.typed_data<T>(), x.typed_data<T>(), blocks->typed_data<T>()});
+  });
+}
+
+auto Signature() {
+  return ffi::Ffi::Bind()
+      .Ctx<ffi::ThreadPool>()
+      .Arg<Indices>()
+      .Arg<Indices>()
+      .Arg<ffi::AnyBuffer>()
+      .Arg<ffi::AnyBuffer>()
+      .Attr<bool>("centred")
+      .Ret<ffi::AnyBuffer>();
+}
+
+}  // namespace
+}  // namespace sheafops
+
+#pragma GCC visibility push(default)
+XLA_FFI_DEFINE_HANDLER_SYMBOL(sheafops_product, sheafops::Multiply, sheafops::Signature());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(sheafops_outer, sheafops::MultiplyOuter, sheafops::Signature());
+#pragma GCC visibility pop

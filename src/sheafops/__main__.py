@@ -1,0 +1,8 @@
+"""`python -m sheafops`."""
+
+import sys
+
+from sheafops.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,64 @@
+"""A norm, a field of norms or a bare function, as the map J on a cloud's tangent stalks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jaxtyping import Array, Float
+
+from sheafops.finsler._cloud import PointCloud
+from sheafops.finsler._norms import Euclidean, Norm
+from sheafops.operators import Operator, Space, lift
+from sheafops.operators._lift import Lift, rows_of
+
+NormLike = Norm | Callable[[Array], Array] | None
+
+
+def _legendre_of(xi: Array, norm: Norm) -> Array:
+    return norm.legendre(xi)
+
+
+def lift_legendre(norm: NormLike, cloud: PointCloud, space: Space) -> Operator:
+    """J on the tangent stalks at the cloud's distinct points."""
+    norm = Euclidean() if norm is None else norm
+    if isinstance(norm, type) or not callable(norm):
+        raise ValueError(
+            f"norm must be a norm such as finsler.Randers(drift), or a function J, not {norm!r}"
+        )
+    if not isinstance(norm, Norm):
+        return lift(norm, space, name="J")
+    if norm.dim not in (None, space.shape[1]):
+        raise ValueError(
+            f"the norm has dimension {norm.dim}, but the points have {space.shape[1]} coordinates; "
+            "a norm acts in the space around the points, so give it that many"
+        )
+    if norm.num_points is None:
+        return lift(norm.legendre, space, name="J")
+    if norm.num_points != len(cloud):
+        raise ValueError(
+            f"the norm varies over {norm.num_points} points; the cloud has {len(cloud)}"
+        )
+    if cloud._copies is not None:
+        norm = rows_of(norm, np.unique(cloud._copies, return_index=True)[1])
+    return lift(_legendre_of, space, params=norm, name="J")
+
+
+def mean_square(J: Operator) -> Float[Array, "*points"]:
+    """The mean of F*(u)² = ⟨u, J(u)⟩ over unit directions: one number, or one for each point."""
+    assert isinstance(J, Lift)
+    return _mean_square(J._plain())
+
+
+@eqx.filter_jit
+def _mean_square(J: Any) -> Array:
+    count, dim = J.domain.shape
+    # Orthonormal bases and their negatives give the exact mean of Riemannian and Randers norms.
+    bases = np.concatenate([np.eye(dim), scipy.fft.dct(np.eye(dim), norm="ortho")], axis=1)
+    units = jnp.asarray(np.concatenate([bases, -bases], axis=1))
+    if J.params is None:
+        return jnp.sum(units * J._on_channels(units, None)) / (4 * dim)
+    units = jnp.broadcast_to(units, (count, *units.shape))
+    return jnp.sum(units * J(units), axis=(1, 2)) / (4 * dim)

@@ -1,0 +1,3 @@
+"""Sheaf neural networks on graphs."""
+
+__all__: list[str] = []

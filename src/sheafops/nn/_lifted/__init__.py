@@ -1,0 +1,3 @@
+"""Lifted layers and their nonlinearities."""
+
+__all__: list[str] = []

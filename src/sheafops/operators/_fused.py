@@ -1,0 +1,131 @@
+"""The result of `Operator.fuse`."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Int
+
+from sheafops.operators._linear import between_weights
+from sheafops.operators._operator import ATOM, PRODUCT, Flat, Operator
+from sheafops.operators._space import Space
+from sheafops.sparse._host import take
+
+
+@final
+class Renumbered(Operator):
+    """A plain operator that works on cells in another order.
+
+    Row i of the `body` is cell `order[i]`, and cell j is its row `rank[j]`.
+    """
+
+    body: Operator
+    order: Int[Array, " rows"]
+    rank: Int[Array, " cells"]
+    domain: Space
+    codomain: Space
+
+    @property
+    def is_linear(self) -> bool:
+        return self.body.is_linear
+
+    def enter(self, x: Flat) -> Flat:
+        return take(x.reshape(len(self.rank), -1), self.order).reshape(-1, x.shape[1])
+
+    def leave(self, y: Flat) -> Flat:
+        return take(y.reshape(len(self.order), -1), self.rank).reshape(-1, y.shape[1])
+
+    def _apply(self, x: Flat) -> Flat:
+        return self.leave(self.body._apply(self.enter(x)))
+
+    def _text(self) -> tuple[str, int]:
+        return self.body._text()
+
+    def _plain(self) -> Operator:
+        return self
+
+    def _adjoint(self) -> Operator:
+        return Renumbered(self.body._adjoint(), self.order, self.rank, self.codomain, self.domain)
+
+    def _jacobian(self, x: Flat) -> Operator:
+        body = self.body._jacobian(self.enter(x))
+        return Renumbered(body, self.order, self.rank, self.domain, self.codomain)
+
+    def _sparse(self) -> scipy.sparse.csr_array:
+        rank = np.asarray(self.rank, np.int64)[:, None]
+        sides = (space.size // len(rank) for space in (self.codomain, self.domain))
+        rows, columns = ((rank * side + np.arange(side)).ravel() for side in sides)
+        return scipy.sparse.csr_array(self.body._sparse()[rows][:, columns])
+
+
+@final
+class Fused(Operator):
+    """A plain `body`, compiled as a whole, under the spaces and formula of the original.
+
+    `texts` holds the formula of the operator, and of its adjoint if it has one.
+    """
+
+    body: Operator
+    domain: Space
+    codomain: Space
+    texts: tuple[tuple[str, int], ...] = eqx.field(static=True)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.body.is_linear
+
+    def __call__(self, x: jax.typing.ArrayLike) -> Array:
+        x = self.domain.check(x)
+        return _run(self.body, x, (*self.codomain.shape, *x.shape[len(self.domain.shape) :]))
+
+    def _apply(self, x: Flat) -> Flat:
+        return _run(self.body, x, (self.codomain.size, x.shape[1]))
+
+    def _text(self) -> tuple[str, int]:
+        return self.texts[0]
+
+    def _plain(self) -> Operator:
+        return self.body
+
+    def _adjoint(self) -> Operator:
+        body = between_weights(self.body._adjoint(), self.codomain, self.domain)
+        return Fused(body, self.codomain, self.domain, self.texts[::-1])
+
+    def _jacobian(self, x: Flat) -> Operator:
+        if self.is_linear:
+            return self
+        name = f"{self}′" if self.texts[0][1] == ATOM else f"({self})′"
+        texts = ((name, ATOM), (f"{name}*", PRODUCT))
+        return Fused(self.body._jacobian(x), self.domain, self.codomain, texts)
+
+    def _sparse(self) -> scipy.sparse.csr_array:
+        return self.body._sparse()
+
+
+def _run(body: Operator, x: Array, shape: tuple[int, ...]) -> Array:
+    """`eqx.filter_jit` at a fraction of its cost per call, which shows at 100,000 points."""
+    leaves, tree = jax.tree.flatten(body)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    others = tuple(
+        leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
+    )
+    return _compiled(arrays, x, tree, others, shape)
+
+
+@jax.jit(static_argnums=(2, 3, 4))
+def _compiled(
+    arrays: list[Array | None],
+    x: Array,
+    tree: jax.tree_util.PyTreeDef,
+    others: tuple[object, ...],
+    shape: tuple[int, ...],
+) -> Array:
+    leaves = [
+        other if array is None else array for array, other in zip(arrays, others, strict=True)
+    ]
+    body = jax.tree.unflatten(tree, leaves)
+    if x.size == 0:
+        return jax.numpy.zeros(shape, x.dtype)
+    return body._apply(x.reshape(body.domain.size, -1)).reshape(shape)

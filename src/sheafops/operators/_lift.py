@@ -1,0 +1,183 @@
+"""A function of one stalk, applied at every cell."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NoReturn, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from sheafops.operators._linear import grouped_diagonal, named, require_spaces
+from sheafops.operators._operator import ATOM, Flat, Operator
+from sheafops.operators._space import Space, SpaceMismatchError
+from sheafops.sparse._host import inverse_permutation, on_device
+from sheafops.sparse._matrices import BlockDiagonal
+
+
+@final
+class Lift(Operator):
+    """`fn` on each stalk, given that cell's row of every array in `params` if there are any."""
+
+    fn: Callable[..., Array]
+    params: PyTree
+    domain: Space
+    codomain: Space
+    name: str = eqx.field(static=True)
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    def _on_stalk(self, vector: Array, params: PyTree) -> Array:
+        result = self.fn(vector) if params is None else self.fn(vector, params)
+        return jnp.asarray(result).astype(vector.dtype)
+
+    def _on_channels(self, vectors: Array, params: PyTree) -> Array:
+        if vectors.shape[-1] == 1:
+            return self._on_stalk(vectors[..., 0], params)[..., None]
+        return jax.vmap(self._on_stalk, in_axes=(-1, None), out_axes=-1)(vectors, params)
+
+    def _by_group(self, action: Callable[[Array, PyTree], Array], x: Array) -> list[Array]:
+        return [
+            _over_cells(action, x[coordinates], rows_of(self.params, cells))
+            for cells, coordinates in self.domain._stalks.groups()
+        ]
+
+    def _apply(self, x: Flat) -> Flat:
+        channels = x.shape[1]
+        if self.domain._stalks.shape is not None:
+            y = _over_cells(self._on_channels, x.reshape(*self.domain.shape, channels), self.params)
+            return y.reshape(self.codomain.size, channels)
+        parts = [y.reshape(-1, channels) for y in self._by_group(self._on_channels, x)]
+        order = np.concatenate([at.ravel() for _, at in self.domain._stalks.groups()])
+        return jnp.concatenate(parts)[inverse_permutation(order)]
+
+    def _jacobian(self, x: Flat) -> Operator:
+        def derivative(vector: Array, params: PyTree) -> Array:
+            jacobian = jax.jacobian(lambda v: self._on_stalk(v, params).ravel())(vector)
+            return jacobian.reshape(len(jacobian), vector.size)
+
+        stalks = self.domain._stalks
+        if stalks.shape is None:
+            matrix = grouped_diagonal(self._by_group(derivative, x[:, 0]), stalks)
+        else:
+            blocks = _over_cells(derivative, x.reshape(self.domain.shape), self.params)
+            matrix = BlockDiagonal(blocks, stalks.count)
+        return named(matrix, self.domain, self.codomain, f"{self.name}′")
+
+    def _text(self) -> tuple[str, int]:
+        return self.name, ATOM
+
+    def _plain(self) -> Operator:
+        return Lift(self.fn, self.params, self.domain._plain(), self.codomain._plain(), self.name)
+
+    def _adjoint(self) -> NoReturn:
+        raise AssertionError("a lifted function has no adjoint")
+
+    def _sparse(self) -> NoReturn:
+        raise AssertionError("a lifted function has no matrix")
+
+
+def rows_of(params: PyTree, cells: Any) -> PyTree:
+    """The parameters of some of the cells."""
+    return jax.tree.map(lambda leaf: leaf[cells] if eqx.is_array(leaf) else leaf, params)
+
+
+def _over_cells(action: Callable[[Array, PyTree], Array], vectors: Array, params: PyTree) -> Array:
+    arrays, rest = eqx.partition(params, eqx.is_array)
+    return jax.vmap(lambda vector, row: action(vector, eqx.combine(row, rest)))(vectors, arrays)
+
+
+def lift(
+    fn: Callable[..., Any],
+    space: Space,
+    codomain: Space | None = None,
+    *,
+    params: PyTree = None,
+    name: str | None = None,
+) -> Operator:
+    """The operator that applies a function at every cell: (J x)(c) = fn(x(c)).
+
+    Args:
+        fn: Takes one stalk's vector, or a number if stalks are scalar. Any JAX-traceable callable;
+            the arrays of an equinox module stay differentiable. Like any function given to `jit`,
+            it should not read state that changes.
+        space: Where it acts.
+        codomain: Where its values lie, over as many cells. By default `space`.
+        params: An array or pytree of arrays with one row per cell, for `fn(vector, row)`.
+        name: How it prints. By default the function's name, or "J".
+
+    Example:
+        >>> import sheafops as so
+        >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)]))
+        >>> cube = so.lift(lambda t: t**3, F.cochains(1))
+        >>> (F.delta() @ cube @ F.d())([0.0, 2.0, 2.0]).tolist()
+        [-8.0, 8.0, 0.0]
+    """
+    codomain = space if codomain is None else codomain
+    require_spaces("lift", space, codomain)
+    if isinstance(fn, Operator) or not callable(fn):
+        raise ValueError(
+            f"lift needs a function of one stalk's vector, not {type(fn).__name__}; "
+            "for matrices use so.stalkwise"
+        )
+    if name is None:
+        own = getattr(fn, "__name__", "")
+        name = own if own.isidentifier() and own != "legendre" else "J"
+    source, target = space._stalks, codomain._stalks
+    ragged = source.shape is None or target.shape is None
+    if source.count != target.count or (ragged and source != target):
+        raise SpaceMismatchError(
+            f"cannot lift {name} from {space._described()} to {codomain._described()}: they need "
+            "as many cells and, where stalks vary in size, the same sizes"
+        )
+    op = Lift(as_pytree(fn), _cell_params(params, space), space, codomain, name)
+    if source.shape is not None:
+        _check_shapes(op, source.shape, target.shape)
+    else:
+        for _, coordinates in source.groups():
+            _check_shapes(op, coordinates.shape[1:], coordinates.shape[1:])
+    return op
+
+
+def as_pytree(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a plain function static, so that `jax.jit` can take the operator as an argument."""
+    if not jax.tree_util.treedef_is_leaf(jax.tree.structure(fn)) or not jax.tree.leaves(fn):
+        return fn
+    return jax.tree_util.Partial(fn if isinstance(fn, Hashable) else functools.partial(fn))
+
+
+def _cell_params(params: PyTree, space: Space) -> PyTree:
+    if isinstance(params, list) and np.isscalar(next(iter(jax.tree.leaves(params)), None)):
+        params = np.asarray(params)
+    for leaf in jax.tree.leaves(params):
+        if eqx.is_array(leaf) and leaf.shape[:1] != (space.num_cells,):
+            raise ValueError(
+                f"every array in params needs one row for each of the {space.num_cells} cells of "
+                f"{space}, but one has shape {leaf.shape}"
+            )
+    return jax.tree.map(lambda a: on_device(a.copy()) if isinstance(a, np.ndarray) else a, params)
+
+
+def _check_shapes(op: Lift, given: tuple[int, ...], wanted: tuple[int, ...] | None) -> None:
+    def trial() -> Array:
+        return _over_cells(op._on_stalk, jnp.zeros((op.domain.num_cells, *given)), op.params)
+
+    where = f"a stalk of {op.domain}, of shape {given}"
+    try:
+        with jax.numpy_dtype_promotion("standard"):  # The input's dtype is not known yet.
+            found = jax.eval_shape(trial).shape[1:]
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            f"JAX cannot trace {op.name}: write it with jax.numpy, and jnp.where in place of if"
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        raise SpaceMismatchError(f"{op.name} cannot act on {where}: {error}") from error
+    if found != wanted:
+        raise SpaceMismatchError(
+            f"{op.name} turns {where}, into shape {found}, but a stalk of {op.codomain} has shape "
+            f"{wanted}; return that shape, or give lift another codomain"
+        )

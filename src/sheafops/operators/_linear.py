@@ -1,0 +1,235 @@
+"""Operators given by a matrix."""
+
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, ArrayLike
+
+from sheafops.operators._operator import ATOM, Flat, Operator, product_of
+from sheafops.operators._space import Space, SpaceMismatchError
+from sheafops.operators._stalks import Stalks
+from sheafops.sparse._host import array_module, on_device, real_array, stored
+from sheafops.sparse._matrices import (
+    AbstractMatrix,
+    BlockDiagonal,
+    BlockSparse,
+    Entries,
+    block_entries,
+)
+
+
+@final
+class Matrix(Operator):
+    """The operator M, or, if `weighted`, W⁻¹ M W with the weights of its codomain and domain.
+
+    The adjoint of either form is the other form of Mᵀ. `symbols` names it and its adjoint.
+    """
+
+    matrix: AbstractMatrix
+    domain: Space
+    codomain: Space
+    symbols: tuple[str, str] = eqx.field(static=True)
+    weighted: bool = eqx.field(static=True, default=False)
+
+    @property
+    def is_linear(self) -> bool:
+        return True
+
+    def _needs_weights(self) -> bool:
+        return self.weighted and not (self.domain._scales is None and self.codomain._scales is None)
+
+    def _apply(self, x: Flat) -> Flat:
+        if self._needs_weights():
+            return self._plain()._apply(x)
+        if x.size == 0 or self.codomain.size == 0:
+            return jnp.zeros((self.codomain.size, x.shape[1]), x.dtype)
+        return self.matrix.apply(x)
+
+    def _text(self) -> tuple[str, int]:
+        return self.symbols[0], ATOM
+
+    def _plain(self) -> Operator:
+        plain = Matrix(self.matrix, self.domain._plain(), self.codomain._plain(), self.symbols)
+        return between_weights(plain, self.domain, self.codomain) if self.weighted else plain
+
+    def _adjoint(self) -> Operator:
+        symbols = (self.symbols[1], self.symbols[0])
+        return Matrix(self.matrix.T, self.codomain, self.domain, symbols, not self.weighted)
+
+    def _jacobian(self, x: Flat) -> Operator:
+        return self
+
+    def _sparse(self) -> scipy.sparse.csr_array:
+        if self._needs_weights():
+            return self._plain()._sparse()
+        rows, columns, values = self.matrix.entries(self.domain.size)
+        shape = (self.codomain.size, self.domain.size)
+        return scipy.sparse.csr_array(
+            (np.asarray(values, np.float64), (rows, columns)), shape=shape
+        )
+
+
+def named(matrix: AbstractMatrix, domain: Space, codomain: Space, name: str) -> Matrix:
+    """An operator whose adjoint prints with a star."""
+    return Matrix(matrix, domain, codomain, (name, f"{name}*"))
+
+
+def scaling(factors: Any, space: Space) -> Matrix:
+    """A plain operator that multiplies by one number, by one per cell, or by one per coordinate."""
+    if factors.ndim == 0:
+        factors = array_module(factors).asarray(factors).reshape(1)
+    count = space.size if space._stalks.shape is None else space.num_cells
+    return named(BlockDiagonal(on_device(factors), count), space._plain(), space._plain(), "W")
+
+
+def between_weights(plain: Operator, domain: Space, codomain: Space) -> Operator:
+    """W⁻¹∘plain∘W, for the weights of these two spaces."""
+    factors = [plain]
+    if domain._scales is not None:
+        factors.append(scaling(domain._scales, domain))
+    if codomain._scales is not None:
+        inverse = 1 / array_module(codomain._scales).asarray(codomain._scales)
+        factors.insert(0, scaling(inverse, codomain))
+    return product_of(factors)
+
+
+def ragged_diagonal(values: Any, source: Stalks, target: Stalks) -> BlockSparse:
+    """A block for each cell, of differing sizes, from all their entries in row-major order."""
+    cells = np.arange(source.count)
+    _, rows, columns = block_entries(cells, cells, target.sizes, source.sizes)
+    return BlockSparse.from_entries(Entries(rows, columns, values), (target.total, source.total))
+
+
+def grouped_diagonal(groups: Sequence[Array], stalks: Stalks) -> BlockSparse:
+    """A square block for each cell, from one stack for each of `stalks.groups()`."""
+    indices = [np.broadcast_arrays(at[:, :, None], at[:, None, :]) for _, at in stalks.groups()]
+    rows, columns = (np.concatenate([pair[i].ravel() for pair in indices]) for i in (0, 1))
+    xp = array_module(groups)
+    values = xp.concatenate([xp.asarray(stack).ravel() for stack in groups])
+    return BlockSparse.from_entries(Entries(rows, columns, values), (stalks.total, stalks.total))
+
+
+def require_spaces(caller: str, *spaces: object) -> None:
+    for space in spaces:
+        if not isinstance(space, Space):
+            raise ValueError(
+                f"{caller} needs a Space, such as F.cochains(0), not {type(space).__name__}"
+            )
+
+
+def identify(source: Space, target: Space, *, name: str = "id") -> Operator:
+    """The map that keeps a cochain's numbers and changes only the space it belongs to.
+
+    The spaces must have as many cells, with stalks of the same sizes. `identify(X, X)` is the
+    identity on X.
+
+    Example:
+        >>> import sheafops as so
+        >>> K = so.CellComplex.from_edges([(0, 1), (1, 2)])
+        >>> F, G = so.Sheaf.constant(K), so.Sheaf.from_edge_maps(K, [1, 2], [3, 4], name="G")
+        >>> G.delta() @ so.identify(F.cochains(1), G.cochains(1)) @ F.d()
+        <Operator δ∘id∘d: C⁰(F) → C⁰(G)>
+    """
+    require_spaces("identify", source, target)
+    if not source._stalks.same_sizes(target._stalks):
+        raise SpaceMismatchError(
+            f"cannot identify {source._described()} with {target._described()}: they need the same "
+            "number of cells and stalks of the same sizes; so.stalkwise maps between other sizes"
+        )
+    return named(BlockDiagonal(None, source.num_cells), source, target, name)
+
+
+def stalkwise(
+    matrices: ArrayLike | Sequence[ArrayLike],
+    domain: Space,
+    codomain: Space | None = None,
+    *,
+    name: str = "M",
+) -> Operator:
+    """The linear map that multiplies each cell's vector by a matrix: (M x)(c) = M_c x(c).
+
+    Args:
+        matrices: Shape (cells, p, q) for a matrix per cell, (p, q) for the same one everywhere, or
+            (cells,) for a number per cell. Where stalks differ in size, a list of matrices.
+        domain: The space it acts on, with stalks of size q.
+        codomain: A space over as many cells, with stalks of size p. By default the domain.
+        name: How it prints.
+
+    Example:
+        >>> import sheafops as so
+        >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)]))
+        >>> conductance = so.stalkwise([1.0, 10.0], F.cochains(1))
+        >>> (F.delta() @ conductance @ F.d())([0.0, 1.0, 0.0]).tolist()
+        [-1.0, 11.0, -10.0]
+    """
+    codomain = domain if codomain is None else codomain
+    require_spaces("stalkwise", domain, codomain)
+    source, target = domain._stalks, codomain._stalks
+    if source.count != target.count:
+        raise SpaceMismatchError(
+            f"{name} acts cell by cell, but {domain} has {source.count} cells "
+            f"and {codomain} has {target.count}"
+        )
+    if source.shape is None or target.shape is None:
+        return named(_ragged_matrix(matrices, source, target, name), domain, codomain, name)
+    blocks = stored(matrices, f"the matrices of {name}")
+    count, (p,), (q,) = source.count, target.shape or (1,), source.shape or (1,)
+    if blocks.shape == (p, q):
+        blocks = on_device(array_module(blocks).asarray(blocks)[None])
+    elif blocks.shape != (count, p, q) and not (blocks.shape == (count,) and p == q):
+        numbers = f", or ({count},) for a number per cell" if p == q else ""
+        raise ValueError(
+            f"the matrices of {name} from {domain} to {codomain} must have shape "
+            f"({count}, {p}, {q}) or ({p}, {q}){numbers}; got {blocks.shape}"
+        )
+    return named(BlockDiagonal(blocks, count), domain, codomain, name)
+
+
+def _ragged_matrix(matrices: Any, source: Stalks, target: Stalks, name: str) -> BlockSparse:
+    if not hasattr(matrices, "__len__") or len(matrices) != source.count:
+        raise ValueError(
+            f"stalks differ in size, so {name} needs a list of {source.count} matrices"
+        )
+    blocks = []
+    for cell, (matrix, p, q) in enumerate(zip(matrices, target.sizes, source.sizes, strict=True)):
+        block = real_array(matrix, f"matrix {cell} of {name}")
+        if block.ndim == 0 and p == q:
+            block = block * np.eye(p, dtype=block.dtype)
+        if block.shape != (p, q) and (block.size or p * q):
+            raise ValueError(
+                f"matrix {cell} of {name} must have shape ({p}, {q}), not {block.shape}"
+            )
+        blocks.append(block.ravel())
+    return ragged_diagonal(array_module(blocks).concatenate(blocks), source, target)
+
+
+def from_matrix(
+    matrix: Any, domain: Space, codomain: Space | None = None, *, name: str = "A"
+) -> Operator:
+    """The linear map with this SciPy sparse or dense matrix on flattened cochains.
+
+    `matrix` has shape (codomain.size, domain.size), and the codomain is by default the domain.
+
+    Example:
+        >>> import sheafops as so
+        >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1)]))
+        >>> so.from_matrix([[0, 1], [1, 0]], F.cochains(0))([3.0, 4.0]).tolist()
+        [4.0, 3.0]
+    """
+    codomain = domain if codomain is None else codomain
+    require_spaces("from_matrix", domain, codomain)
+    shape, what = (codomain.size, domain.size), f"the matrix of {name}"
+    matrix = matrix if scipy.sparse.issparse(matrix) else real_array(matrix, what)
+    if matrix.shape != shape:
+        raise ValueError(f"{what} from {domain} to {codomain} must be {shape}, not {matrix.shape}")
+    if scipy.sparse.issparse(matrix):
+        coo = scipy.sparse.coo_array(matrix)
+        entries = Entries(coo.row, coo.col, real_array(coo.data, what))
+    else:
+        rows, columns = np.indices(shape).reshape(2, -1)
+        entries = Entries(rows, columns, matrix.ravel())
+    return named(BlockSparse.from_entries(entries, shape), domain, codomain, name)

@@ -1,0 +1,414 @@
+"""The operator interface, and the sums and products that every operator can enter."""
+
+import abc
+import functools
+import html
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import lineax
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from jaxtyping import Array, ArrayLike, Float
+
+from sheafops.operators import _convert
+from sheafops.operators._space import Space
+from sheafops.sparse._host import is_concrete, stored
+
+# Inside an expression, cochains travel flattened, with an axis of channels.
+Flat = Float[Array, "size channels"]
+
+# How tightly a printed expression binds.
+SUM, PRODUCT, ATOM = range(3)
+
+
+class Step(NamedTuple):
+    """One stage of `Operator.steps`: the factor applied, the space reached, the cochain there."""
+
+    operator: "Operator"
+    space: Space
+    value: Array
+
+
+class Operator(eqx.Module):
+    """A map from one `Space` to another, linear or not.
+
+    Operators come from sheaves (`F.d()`), from `lift`, `identify`, `stalkwise` and `from_matrix`,
+    and from each other: `A @ B` composes, and `A + B`, `A - B`, `-A`, `2 * A` and `A / 2` act
+    pointwise. Spaces that do not meet raise `SpaceMismatchError` at once. An operator is a pytree,
+    so `jit`, `grad` and `vmap` pass through it. It is not meant to be subclassed.
+
+    Attributes:
+        domain: The space of its inputs.
+        codomain: The space of its outputs.
+        is_linear: Whether it is linear by construction. A lifted function never counts as linear.
+
+    Example:
+        >>> import sheafops as so
+        >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)]))
+        >>> L = 2 * F.delta() @ F.d()
+        >>> print(L)
+        2·δ∘d
+        >>> L([1.0, 0.0, 0.0]).tolist()
+        [2.0, -2.0, 0.0]
+    """
+
+    domain: eqx.AbstractVar[Space]
+    codomain: eqx.AbstractVar[Space]
+    is_linear: eqx.AbstractVar[bool]
+
+    __array_ufunc__ = None  # A NumPy scalar on the left defers to __rmul__.
+
+    @abc.abstractmethod
+    def _apply(self, x: Flat) -> Flat:
+        """The value at x, in x's dtype."""
+
+    @abc.abstractmethod
+    def _text(self) -> tuple[str, int]:
+        """The formula, and how tightly it binds."""
+
+    @abc.abstractmethod
+    def _plain(self) -> "Operator":
+        """The same map between plain spaces, as sums and products with every weight explicit."""
+
+    @abc.abstractmethod
+    def _adjoint(self) -> "Operator":
+        """The adjoint of a linear operator."""
+
+    @abc.abstractmethod
+    def _jacobian(self, x: Flat) -> "Operator":
+        """The derivative at a single channel."""
+
+    @abc.abstractmethod
+    def _sparse(self) -> scipy.sparse.csr_array:
+        """The matrix of a linear operator, in float64."""
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Apply to a cochain, each channel on its own. The result has the dtype of `x`."""
+        x = self.domain.check(x)
+        channels = x.shape[len(self.domain.shape) :]
+        y = self._apply(x.reshape(self.domain.size, *(channels or (1,))))
+        return y.reshape(*self.codomain.shape, *channels)
+
+    @property
+    def T(self) -> "Operator":
+        """The adjoint of a linear operator: ⟨A x, y⟩ = ⟨x, A.T y⟩ in the spaces' inner products."""
+        self._require_linear("an adjoint")
+        return self._adjoint()
+
+    def linearize(self, x: ArrayLike) -> "Operator":
+        """The Jacobian at the cochain `x`, as a linear operator of the same sparse structure."""
+        x = self.domain.check(x)
+        if self.is_linear:
+            return self
+        if x.shape != self.domain.shape:
+            raise ValueError(f"each channel has its own Jacobian: linearize {self} at one channel")
+        return self._jacobian(x.reshape(-1, 1))
+
+    def fuse(self) -> "Operator":
+        """The same map, prepared for many applications.
+
+        Each run δ∘(linear maps on edges)∘d becomes one node-to-node matrix, stored by rows and by
+        columns, or densely if it is at least half full. Nodes in a scattered order are renumbered
+        internally, and the whole is compiled once. Derivatives pass through `fuse`; to train
+        restriction maps, keep the sheaf as the parameter and fuse inside the loss.
+        """
+        from sheafops.operators._fuse import fuse
+
+        return fuse(self)
+
+    def steps(self, x: ArrayLike) -> list[Step]:
+        """Apply a composition factor by factor, from the right. A fused operator is one factor."""
+        value, steps = self.domain.check(x), []
+        for factor in reversed(factors_of(self)):
+            value = factor(value)
+            steps.append(Step(factor, factor.codomain, value))
+        return steps
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix of a linear operator on flattened cochains, as float64 CSR."""
+        self._require_linear("a matrix")
+        if not is_concrete(self):
+            raise ValueError("SciPy cannot hold traced values: under jit or grad, use to_dense()")
+        matrix = self._sparse()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def to_dense(self) -> Float[Array, "codomain domain"]:
+        """The matrix of a linear operator on flattened cochains. It can be differentiated."""
+        self._require_linear("a matrix")
+        if is_concrete(self):
+            return jnp.asarray(self._sparse().toarray())
+        return self._apply(jnp.eye(self.domain.size))
+
+    def to_scipy_operator(self) -> scipy.sparse.linalg.LinearOperator:
+        """A matrix-free SciPy operator on flattened cochains. Its transpose ignores weights."""
+        self._require_linear("a matrix")
+        return _convert.scipy_operator(self)
+
+    def to_lineax(self, *tags: object) -> lineax.AbstractLinearOperator:
+        """A lineax operator on cochains, with these lineax tags. Its transpose ignores weights."""
+        self._require_linear("a matrix")
+        return _convert.lineax_operator(self, tags)
+
+    def _require_linear(self, what: str) -> None:
+        if not self.is_linear:
+            raise ValueError(
+                f"only a linear operator has {what}, and {self} contains a lifted function; "
+                "take its Jacobian with .linearize(x), or use so.stalkwise for matrices"
+            )
+
+    def __matmul__(self, other: "Operator") -> "Operator":
+        _require_operator(self, "@", other)
+        factors = (*factors_of(self), *factors_of(other))
+        if other.codomain != self.domain:
+            left, right = factors_of(self)[-1], factors_of(other)[0]
+            raise other.codomain._mismatch(
+                self.domain,
+                f"cannot compose {Product(factors)}: {right} returns "
+                f"{other.codomain._described()}, but {left} takes {self.domain._described()}",
+            )
+        return Product(factors)
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        _require_operator(self, "@", other)
+        return other @ self
+
+    def __add__(self, other: "Operator") -> "Operator":
+        _require_operator(self, "+", other)
+        for verb, ours, theirs in (
+            ("takes", self.domain, other.domain),
+            ("returns", self.codomain, other.codomain),
+        ):
+            if ours != theirs:
+                raise ours._mismatch(
+                    theirs,
+                    f"cannot add {self} and {other}: the first {verb} {ours._described()}, "
+                    f"but the second {verb} {theirs._described()}",
+                )
+        return Sum((*terms_of(self), *terms_of(other)))
+
+    def __radd__(self, other: Any) -> "Operator":
+        return self if isinstance(other, int) and other == 0 else self + other  # For sum().
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        _require_operator(self, "-", other)
+        return self + -other
+
+    def __neg__(self) -> "Operator":
+        return Scaled(stored(-1.0, "a factor"), self, negation=True)
+
+    def __mul__(self, factor: ArrayLike) -> "Operator":
+        if isinstance(factor, Operator):
+            raise ValueError(f"* scales by a number; to compose {self} with {factor}, use @")
+        scalar = stored(factor, f"a factor of {self}")
+        if scalar.ndim:
+            raise ValueError(
+                f"a factor of {self} must be one number, not an array of shape {scalar.shape}; "
+                "call the operator to apply it, or use so.stalkwise for a factor per cell"
+            )
+        return Scaled(scalar, self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        if is_concrete(divisor) and np.any(np.equal(divisor, 0)):
+            raise ValueError(f"cannot divide {self} by zero")
+        return self * (1 / divisor)
+
+    def __str__(self) -> str:
+        return self._text()[0]
+
+    def __repr__(self) -> str:
+        return f"<Operator {self}: {self.domain} → {self.codomain}>"
+
+    def _repr_html_(self) -> str:
+        kind = "linear" if self.is_linear else "nonlinear"
+        formula = html.escape(f"{self} : {self.domain} → {self.codomain}")
+        shapes = f"{kind}, {self.domain.shape} → {self.codomain.shape}"
+        return f'<span style="font-size:1.2em">{formula}</span> <small>({shapes})</small>'
+
+
+@final
+class Product(Operator):
+    """A composition. The last factor acts first."""
+
+    factors: tuple[Operator, ...]
+
+    @property
+    def domain(self) -> Space:
+        return self.factors[-1].domain
+
+    @property
+    def codomain(self) -> Space:
+        return self.factors[0].codomain
+
+    @property
+    def is_linear(self) -> bool:
+        return all(factor.is_linear for factor in self.factors)
+
+    def _apply(self, x: Flat) -> Flat:
+        for factor in reversed(self.factors):
+            x = factor._apply(x)
+        return x
+
+    def _text(self) -> tuple[str, int]:
+        first, *rest = self.factors
+        texts = [_bracketed(first, PRODUCT), *(_bracketed(factor, ATOM) for factor in rest)]
+        return "∘".join(texts), PRODUCT
+
+    def _plain(self) -> Operator:
+        return product_of([factor._plain() for factor in self.factors])
+
+    def _adjoint(self) -> Operator:
+        return product_of([factor._adjoint() for factor in reversed(self.factors)])
+
+    def _jacobian(self, x: Flat) -> Operator:
+        jacobians = []
+        for i in reversed(range(len(self.factors))):
+            jacobians.append(self.factors[i]._jacobian(x))
+            if not all(later.is_linear for later in self.factors[:i]):
+                x = self.factors[i]._apply(x)
+        return product_of(jacobians[::-1])
+
+    def _sparse(self) -> scipy.sparse.csr_array:
+        return _convert.chain_product([factor._sparse() for factor in self.factors])
+
+
+@final
+class Sum(Operator):
+    """A pointwise sum."""
+
+    terms: tuple[Operator, ...]
+
+    @property
+    def domain(self) -> Space:
+        return self.terms[0].domain
+
+    @property
+    def codomain(self) -> Space:
+        return self.terms[0].codomain
+
+    @property
+    def is_linear(self) -> bool:
+        return all(term.is_linear for term in self.terms)
+
+    def _apply(self, x: Flat) -> Flat:
+        return functools.reduce(operator.add, (term._apply(x) for term in self.terms))
+
+    def _text(self) -> tuple[str, int]:
+        first, *rest = (str(term) for term in self.terms)
+        signed = (f" − {text[1:]}" if text.startswith("−") else f" + {text}" for text in rest)
+        return first + "".join(signed), SUM
+
+    def _plain(self) -> Operator:
+        return Sum(tuple(term._plain() for term in self.terms))
+
+    def _adjoint(self) -> Operator:
+        return Sum(tuple(term._adjoint() for term in self.terms))
+
+    def _jacobian(self, x: Flat) -> Operator:
+        return Sum(tuple(term._jacobian(x) for term in self.terms))
+
+    def _sparse(self) -> scipy.sparse.csr_array:
+        return functools.reduce(operator.add, (term._sparse() for term in self.terms))
+
+
+@final
+class Scaled(Operator):
+    """A multiple. A `negation` prints as a bare minus sign."""
+
+    factor: Float[Array, ""]
+    operand: Operator
+    negation: bool = eqx.field(static=True, default=False)
+
+    @property
+    def domain(self) -> Space:
+        return self.operand.domain
+
+    @property
+    def codomain(self) -> Space:
+        return self.operand.codomain
+
+    @property
+    def is_linear(self) -> bool:
+        return self.operand.is_linear
+
+    def _apply(self, x: Flat) -> Flat:
+        return self.factor.astype(x.dtype) * self.operand._apply(x)
+
+    def _text(self) -> tuple[str, int]:
+        known = is_concrete(self.factor) and np.ndim(self.factor) == 0 and self.factor is not None
+        number = f"{float(self.factor):.6g}".replace("-", "−") if known else "c"
+        operand = _bracketed(self.operand, PRODUCT)
+        operand = f"({operand})" if operand.startswith("−") else operand
+        return ("−" if self.negation else f"{number}·") + operand, PRODUCT
+
+    def _plain(self) -> Operator:
+        from sheafops.operators._linear import scaling
+
+        return product_of([scaling(self.factor, self.codomain), self.operand._plain()])
+
+    def _adjoint(self) -> Operator:
+        return Scaled(self.factor, self.operand._adjoint(), self.negation)
+
+    def _jacobian(self, x: Flat) -> Operator:
+        return Scaled(self.factor, self.operand._jacobian(x), self.negation)
+
+    def _sparse(self) -> scipy.sparse.csr_array:
+        return float(self.factor) * self.operand._sparse()
+
+
+def factors_of(op: Operator) -> tuple[Operator, ...]:
+    return op.factors if isinstance(op, Product) else (op,)
+
+
+def terms_of(op: Operator) -> tuple[Operator, ...]:
+    return op.terms if isinstance(op, Sum) else (op,)
+
+
+def product_of(operators: Sequence[Operator]) -> Operator:
+    """A flat composition of operators whose spaces are known to meet."""
+    factors = tuple(factor for op in operators for factor in factors_of(op))
+    return factors[0] if len(factors) == 1 else Product(factors)
+
+
+def leaves_of(op: Operator) -> list[Operator]:
+    """The operators that a plain expression adds and composes."""
+    if isinstance(op, Product | Sum):
+        parts = op.factors if isinstance(op, Product) else op.terms
+        return [leaf for part in parts for leaf in leaves_of(part)]
+    return [op]
+
+
+def map_leaves(op: Operator, replace: Callable[[Any], Operator]) -> Operator:
+    """A plain expression with each of its leaves replaced."""
+    if isinstance(op, Product):
+        return product_of([map_leaves(factor, replace) for factor in op.factors])
+    if isinstance(op, Sum):
+        return Sum(tuple(map_leaves(term, replace) for term in op.terms))
+    return replace(op)
+
+
+def _bracketed(op: Operator, needed: int) -> str:
+    text, binding = op._text()
+    return text if binding >= needed else f"({text})"
+
+
+def _require_operator(op: Operator, symbol: str, other: object) -> None:
+    if isinstance(other, Operator):
+        return
+    if callable(other):
+        advice = "lift a function to a space first, with so.lift(function, space)"
+    elif symbol == "@":
+        advice = "to apply an operator A to a cochain x, write A(x)"
+    else:
+        advice = "a multiple of the identity is c * so.identify(space, space)"
+    raise ValueError(
+        f"{symbol} joins {op} to another operator, not to {type(other).__name__}; {advice}"
+    )

@@ -1,0 +1,192 @@
+"""Finding the runs δ∘(linear maps on edges)∘d in an expression, and multiplying them out."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from sheafops.operators._linear import Matrix
+from sheafops.operators._operator import Operator, Product, Sum, leaves_of
+from sheafops.operators._space import Space
+from sheafops.sparse import _blocks
+from sheafops.sparse._blocks import Blocks
+from sheafops.sparse._host import eagerly, is_concrete, take
+from sheafops.sparse._matrices import AbstractMatrix, BlockDiagonal, BlockSparse, Dense, Entries
+from sheafops.sparse._multiply import Adjacency, adjacency, count_terms, entry_product, node_product
+from sheafops.sparse._pattern import Pattern
+
+# A product is formed only if it takes at most this many times the storage of its factors.
+_MOST_GROWTH = 16
+
+
+class Run:
+    """Factors, leftmost first, from a fall in cell dimension back to the rise before it.
+
+    `flanks` are the stalkwise matrices on its two sides, where it takes them in.
+    """
+
+    def __init__(self, factors: Sequence[Any], flanks: tuple[Any, Any] | None = None) -> None:
+        self.fall, *self.middle, self.rise = factors
+        self.flanks = flanks
+        self.factors = [flanks[0], *factors, flanks[1]] if flanks else list(factors)
+
+    @functools.cached_property
+    def incidence(self) -> Pattern | None:
+        """The graph that both ends share, if the run can become a node-to-node block matrix."""
+        a, b = self.fall.matrix.T, self.rise.matrix
+        if (
+            b.pattern.rows.width != 2
+            or not b.pattern.num_entries
+            or not b.pattern.same_as(a.pattern)
+        ):
+            return None
+        if not all(is_cellwise(op, b.pattern.shape[0]) for op in self.middle):
+            return None
+        spaces = (self.fall.codomain, self.fall.domain, self.rise.codomain, self.rise.domain)
+        p, r, s, q = map(_side, spaces)
+        if 0 in (p, r, s, q) or p * q > _MOST_GROWTH * (p * r + s * q):
+            return None
+        return b.pattern
+
+    def key(self, transposed: bool = False) -> tuple[Any, ...]:
+        """Equal for runs over the very same arrays."""
+        matrices = [leaf.matrix for op in self.factors for leaf in leaves_of(op)]
+        if any(isinstance(op, Sum) for op in self.middle):
+            return (id(self), transposed)
+        if transposed:
+            matrices = [matrix.T for matrix in reversed(matrices)]
+        return tuple(
+            m.identity() if isinstance(m, BlockSparse) else (id(m.blocks), m.transposed)
+            for m in matrices
+            if isinstance(m, BlockSparse) or m.blocks is not None
+        )
+
+
+class Multiplier:
+    """Turns runs into matrices. A run and its transpose share storage, as do all on one graph."""
+
+    def __init__(self, order: np.ndarray | None) -> None:
+        self._order = order
+        self._layouts: list[tuple[Pattern, Adjacency]] = []
+        self._products: dict[tuple[Any, ...], AbstractMatrix] = {}
+
+    def multiply(self, run: Run) -> AbstractMatrix | None:
+        """The run's matrix, or None if it is better left as it is."""
+        if run.incidence is None:
+            return _by_entries(run.factors)
+        if run.key(transposed=True) in self._products:
+            return self._products[run.key(transposed=True)].T
+        if run.key() not in self._products:
+            self._products[run.key()] = self._by_blocks(run, run.incidence)
+        return self._products[run.key()]
+
+    def _layout(self, incidence: Pattern) -> Adjacency:
+        for known, layout in self._layouts:
+            if known.same_as(incidence):
+                return layout
+        self._layouts.append((incidence, adjacency(incidence, self._order)))
+        return self._layouts[-1][1]
+
+    def _by_blocks(self, run: Run, incidence: Pattern) -> AbstractMatrix:
+        a, b = run.fall.matrix.T.values, run.rise.matrix.values
+        symmetric = run.key() == run.key(transposed=True)
+        if run.flanks:
+            left, right = run.flanks[0].matrix.T.values, run.flanks[1].matrix.values
+            b = eagerly(_times_node_blocks, b, right, incidence.rows.columns)
+            a = b if symmetric else eagerly(_times_node_blocks, a, left, incidence.rows.columns)
+        middle = _cell_blocks(Product(tuple(run.middle)))
+        matrix = node_product(self._layout(incidence), a, middle, b, symmetric)
+        nearly_full = 2 * matrix.pattern.num_entries >= incidence.shape[1] ** 2
+        return Dense.from_centred(matrix) if nearly_full else matrix
+
+
+def find_run(factors: Sequence[Operator], start: int) -> Run | None:
+    """The run that begins at `factors[start]`, if one does."""
+    first = factors[start]
+    if _is_square_block(first) and (inner := _bare_run(factors, start + 1)):
+        after = factors[start + 1 + len(inner.factors) :][:1]
+        if after and _is_square_block(after[0]) and inner.incidence is not None:
+            return Run(inner.factors, (first, after[0]))
+    return _bare_run(factors, start)
+
+
+def _bare_run(factors: Sequence[Operator], start: int) -> Run | None:
+    if start >= len(factors) or _change_of_degree(factors[start]) >= 0:
+        return None
+    for stop in range(start + 1, len(factors)):
+        if _change_of_degree(factors[stop]) > 0:
+            return Run(factors[start : stop + 1])
+        if not all(isinstance(leaf, Matrix) for leaf in leaves_of(factors[stop])):
+            return None
+        if factors[stop].domain._degree != factors[stop].codomain._degree:
+            return None
+    return None
+
+
+def _change_of_degree(op: Operator) -> int:
+    if isinstance(op, Matrix) and isinstance(op.matrix, BlockSparse) and not op.matrix.centred:
+        return op.codomain._degree - op.domain._degree
+    return 0
+
+
+def is_cellwise(op: Operator, count: int) -> bool:
+    """Whether a plain operator is a matrix at each of `count` cells with stalks of one size."""
+    return all(
+        isinstance(leaf, Matrix)
+        and isinstance(leaf.matrix, BlockDiagonal)
+        and leaf.matrix.count == leaf.domain.num_cells == count
+        and leaf.domain._stalks.shape is not None
+        for leaf in leaves_of(op)
+    )
+
+
+def _is_square_block(op: Any) -> bool:
+    if not (isinstance(op, Matrix) and isinstance(op.matrix, BlockDiagonal)):
+        return False
+    blocks = op.matrix.blocks
+    return blocks is not None and blocks.ndim == 3 and blocks.shape[1] == blocks.shape[2]
+
+
+def _side(space: Space) -> int:
+    return math.prod(space._stalks.shape or ())
+
+
+@jax.jit
+def _times_node_blocks(blocks: Blocks, at_nodes: Blocks, nodes: jax.Array) -> Blocks:
+    return _blocks.multiply(blocks, at_nodes if len(at_nodes) == 1 else take(at_nodes, nodes))
+
+
+def _cell_blocks(op: Any) -> Blocks | None:
+    """The blocks of a cellwise expression; None for the identity."""
+    if isinstance(op, Product):
+        stacks = [stack for stack in map(_cell_blocks, op.factors) if stack is not None]
+        return (
+            eagerly(functools.partial(functools.reduce, _blocks.multiply), stacks)
+            if stacks
+            else None
+        )
+    if isinstance(op, Sum):
+        identity = BlockDiagonal(None, 1).values
+        stacks = [identity if stack is None else stack for stack in map(_cell_blocks, op.terms)]
+        return eagerly(functools.partial(_blocks.total, size=_side(op.domain)), stacks)
+    return None if op.matrix.blocks is None else op.matrix.values
+
+
+def _by_entries(factors: Sequence[Any]) -> BlockSparse | None:
+    """Any other run, such as one over higher cells or stalks of differing size."""
+    if not all(isinstance(op, Matrix) for op in factors):
+        return None
+    if not is_concrete([getattr(op.matrix, "pattern", None) for op in factors]):
+        return None
+    parts: list[Entries] = [op.matrix.entries(op.domain.size) for op in factors]
+    budget = _MOST_GROWTH * sum(len(part.rows) for part in parts)
+    result = parts[0]
+    for op, part in zip(factors[1:], parts[1:], strict=True):
+        if not 0 < count_terms(result, part, op.codomain.size) <= budget:
+            return None
+        result = entry_product(result, part, op.codomain.size)
+    shape = (factors[0].codomain.size, factors[-1].domain.size)
+    return BlockSparse.from_entries(result, shape).prepared()

@@ -1,0 +1,99 @@
+"""A sheaf's coboundary in one degree: its restriction maps, signed, in a sparse matrix."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+
+from sheafops.operators._stalks import Stalks
+from sheafops.sheaves._complex import CellComplex
+from sheafops.sheaves._labels import cell_name
+from sheafops.sparse._host import array_module, eagerly, on_device, take
+from sheafops.sparse._matrices import BlockSparse, block_entries
+from sheafops.sparse._pattern import Pattern
+
+
+class Coboundary(eqx.Module):
+    """The signed maps of one degree, in incidence order.
+
+    With stalks of one size they are the blocks of a matrix on the complex's own pattern. Otherwise
+    each of their numbers is an entry of `pattern`, which stores them in the given `order`.
+    """
+
+    signed_maps: Float[Array, "entries ..."]
+    pattern: Pattern | None = None
+    order: Int[Array, " entries"] | None = None
+
+    @classmethod
+    def of(
+        cls, complex: CellComplex, k: int, stalks: tuple[Stalks, ...], maps: Any
+    ) -> "Coboundary":
+        signed = _signed(complex, k, stalks, maps)
+        if not _is_ragged(k, stalks):
+            return cls(signed)
+        _, rows, columns = coordinates(complex, k, stalks)
+        shape = (stalks[k + 1].total, stalks[k].total)
+        pattern, order = Pattern.from_coordinates(rows, columns, shape)
+        return cls(signed, pattern, on_device(order.astype(np.int32)))
+
+    def maps(self, complex: CellComplex, k: int, stalks: tuple[Stalks, ...]) -> Array:
+        """The maps without their signs, as `of` takes them."""
+        return _signed(complex, k, stalks, self.signed_maps)
+
+    def matrix(self, complex: CellComplex, k: int) -> BlockSparse:
+        if self.pattern is None:
+            return BlockSparse(complex._incidence[k], self.signed_maps)
+        return BlockSparse(self.pattern, eagerly(take, self.signed_maps, self.order))
+
+
+def _is_ragged(k: int, stalks: tuple[Stalks, ...]) -> bool:
+    return stalks[k].shape is None or stalks[k + 1].shape is None
+
+
+def coordinates(
+    complex: CellComplex, k: int, stalks: tuple[Stalks, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The incidence, and the row and column of d, of each number in the full maps."""
+    rows = complex._incidence[k].rows
+    faces = np.asarray(rows.columns)
+    return block_entries(rows.entry_rows(), faces, stalks[k + 1].sizes, stalks[k].sizes)
+
+
+def _signed(complex: CellComplex, k: int, stalks: tuple[Stalks, ...], maps: Any) -> Array:
+    xp = array_module(complex._signs[k], maps)
+    signs, dtype = xp.asarray(complex._signs[k]), jax.dtypes.canonicalize_dtype(maps.dtype)
+    if _is_ragged(k, stalks):
+        signs = signs[coordinates(complex, k, stalks)[0]]
+    signs = signs.reshape(-1, *[1] * (maps.ndim - 1))
+    return on_device(xp.asarray(maps, dtype) * (signs if xp is np else signs.astype(dtype)))
+
+
+def check_commutes(
+    complex: CellComplex,
+    k: int,
+    stalks: tuple[Stalks, ...],
+    lower: scipy.sparse.csr_array,
+    upper: scipy.sparse.csr_array,
+) -> None:
+    """Refuse the coboundaries d^k and d^(k+1) unless their product vanishes, block by block."""
+
+    def block_norms(matrix: Any, target: int, source: int) -> scipy.sparse.csr_array:
+        coo, (a, b) = matrix.tocoo(), (stalks[target], stalks[source])
+        rows, columns = (np.repeat(np.arange(s.count), s.sizes) for s in (a, b))
+        entries = (coo.data**2, (rows[coo.row], columns[coo.col]))
+        return scipy.sparse.csr_array(entries, shape=(a.count, b.count)).sqrt()
+
+    scale = block_norms(upper, k + 2, k + 1) @ block_norms(lower, k + 1, k)
+    tolerance = math.sqrt(np.finfo(np.float32).eps) / 10
+    cells, faces = (block_norms(upper @ lower, k + 2, k) > tolerance * scale).nonzero()
+    if len(cells):
+        face, cell = complex.cells(k)[faces[0]], complex.cells(k + 2)[cells[0]]
+        raise ValueError(
+            f"the maps do not commute: between the {cell_name(k)} {face!r} and "
+            f"the {cell_name(k + 2)} {cell!r}, the two ways round give "
+            f"different matrices ({len(cells)} such pairs in all)"
+        )

@@ -1,0 +1,106 @@
+"""What sheaves and cosheaves share: a space in each degree, and maps up and down between them."""
+
+import abc
+import html
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from sheafops.operators._linear import identify
+from sheafops.operators._operator import Operator
+from sheafops.operators._space import Space
+from sheafops.sheaves._complex import CellComplex
+from sheafops.sheaves._graph_input import whole_number
+from sheafops.sheaves._labels import cell_name
+from sheafops.sparse._host import array_module, is_concrete, on_device, stored
+
+
+class Graded(eqx.Module):
+    complex: eqx.AbstractVar[CellComplex]
+    name: eqx.AbstractVar[str]
+
+    @abc.abstractmethod
+    def _space(self, k: int) -> Space:
+        """The space in degree k, from 0 to one above the complex's dimension."""
+
+    @abc.abstractmethod
+    def _up(self, k: int) -> Operator:
+        """The map from degree k to k + 1. Its adjoint is the map down."""
+
+    def up_laplacian(self, k: int = 0) -> Operator:
+        """The part of the Hodge Laplacian that passes through the (k+1)-cells: δ∘d on a sheaf."""
+        up = self._up(self._degree(k))
+        return up.T @ up
+
+    def down_laplacian(self, k: int = 1) -> Operator:
+        """The part that passes through the (k−1)-cells: d∘δ on a sheaf. It is zero on nodes."""
+        if self._degree(k) == 0:
+            return 0 * identify(self._space(0), self._space(0), name="I")
+        up = self._up(k - 1)
+        return up @ up.T
+
+    def laplacian(self, k: int = 0) -> Operator:
+        """The Hodge Laplacian in degree k, the sum of the up and down Laplacians."""
+        if self._degree(k) == 0:
+            return self.up_laplacian(0)
+        if k == self.complex.dim:
+            return self.down_laplacian(k)
+        return self.up_laplacian(k) + self.down_laplacian(k)
+
+    def _degree(self, k: int, low: int = 0, above: int = 0) -> int:
+        """`k`, checked to lie between `low` and the complex's dimension plus `above`."""
+        if not low <= whole_number(k, "the degree") <= self.complex.dim + above:
+            raise ValueError(
+                f"the degree must lie between {low} and {self.complex.dim + above} on a complex of "
+                f"dimension {self.complex.dim}, not {k}"
+            )
+        return int(k)
+
+    def _read_weights(self, weights: Mapping[int, Any]) -> dict[int, Array | None]:
+        if not isinstance(weights, Mapping):
+            raise ValueError(
+                "weights must be a dict by degree, such as {0: masses, 1: conductances}"
+            )
+        return {
+            self._degree(k): None if values is None else _checked_weights(values, self._space(k))
+            for k, values in weights.items()
+        }
+
+    def __repr__(self) -> str:
+        spaces = [self._space(k) for k in range(self.complex.dim + 1)]
+        parts = (f"{s.num_cells} {cell_name(k)}s with {s._stalks}" for k, s in enumerate(spaces))
+        return f"<{type(self).__name__} {self.name}: {', '.join(parts)}>"
+
+    def _repr_html_(self) -> str:
+        rows = [("space", "cells", "stalks", "dimension", "inner product")]
+        for k in range(self.complex.dim + 1):
+            s = self._space(k)
+            weighted = "standard" if s._scales is None else "weighted"
+            rows.append(
+                (str(s), f"{s.num_cells} {cell_name(k)}s", str(s._stalks), str(s.size), weighted)
+            )
+        lines = (
+            "".join(
+                f"<t{'d' if i else 'h'}>{html.escape(text)}</t{'d' if i else 'h'}>" for text in row
+            )
+            for i, row in enumerate(rows)
+        )
+        caption = html.escape(f"{type(self).__name__} {self.name}")
+        return f"<table><caption>{caption}</caption><tr>{'</tr><tr>'.join(lines)}</tr></table>"
+
+
+def _checked_weights(values: Any, space: Space) -> Array:
+    weights = stored(values, f"the weights of {space}")
+    if weights.shape not in (space.shape, (space.num_cells,)):
+        raise ValueError(
+            f"the weights of {space} must have shape ({space.num_cells},), one per cell, or "
+            f"{space.shape}, one per coordinate; got {weights.shape}"
+        )
+    if is_concrete(weights) and not (np.asarray(weights) > 0).all():
+        raise ValueError(f"the weights of {space} must be positive; one is {np.min(weights):g}")
+    if space._stalks.shape is None and weights.shape != space.shape:
+        return on_device(array_module(weights).repeat(weights, space.stalk_sizes))
+    return weights

@@ -1,0 +1,152 @@
+"""Reading restriction maps, as arrays over the edges or as a dict, into incidence order."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from sheafops.operators._stalks import Stalks
+from sheafops.sheaves._complex import CellComplex, require_complex
+from sheafops.sheaves._graph_input import whole_number
+from sheafops.sheaves._labels import CellIndex, cell_name
+from sheafops.sparse._host import array_module, real_array
+
+# The stalks in each degree, and for each degree but the last the maps of all its incidences: of
+# shape (entries,) for multiples of the identity, (entries, p, q), or, if the stalks of either
+# degree vary in size, all their numbers run together in row-major order.
+Structure = tuple[tuple[Stalks, ...], tuple[Any, ...]]
+
+
+def read_edge_maps(
+    complex: CellComplex, tail: Any, head: Any, transpose: bool = False
+) -> Structure:
+    require_complex(complex)
+    if complex.dim > 1:
+        raise ValueError(
+            "maps on edges alone do not cover this complex's higher cells; "
+            "use its graph, K.skeleton(1), or give every map to from_maps"
+        )
+    n, m = complex.num_cells(0), complex.num_cells(1)
+    tail, head = real_array(tail, "the tail maps"), real_array(head, "the head maps")
+    if tail.shape != head.shape or not 1 <= tail.ndim <= 3 or len(tail) != m:
+        raise ValueError(
+            f"tail and head need one map for each of the {m} edges and the same shape: "
+            f"({m}, p, q), ({m}, q) or ({m},); got {tail.shape} and {head.shape}"
+        )
+    maps = array_module(tail, head).stack([tail, head], axis=1).reshape(2 * m, *tail.shape[1:])
+    if maps.ndim == 1:
+        return (Stalks(n, ()), Stalks(m, ())), (maps,)
+    if maps.ndim == 2:
+        return (Stalks(n, maps.shape[1:]), Stalks(m, ())), (maps[:, None, :],)
+    maps = maps.swapaxes(1, 2) if transpose else maps
+    return (Stalks(n, maps.shape[2:]), Stalks(m, maps.shape[1:2])), (maps,)
+
+
+def read_map_dict(
+    complex: CellComplex, maps: Any, stalks: Any, transpose: bool = False
+) -> Structure:
+    require_complex(complex)
+    if not isinstance(maps, Mapping):
+        raise ValueError(f"maps must be a dict {{(face, cell): matrix}}, not {type(maps).__name__}")
+    reader = _DictReader(complex)
+    for cell, size in (stalks or {}).items():
+        reader.declare(cell, whole_number(size, f"the dimension of the stalk at {cell!r}"))
+    for key, matrix in maps.items():
+        reader.add(key, real_array(matrix, f"the map {key!r}"), transpose)
+    all_stalks = tuple(reader.stalks(k) for k in range(complex.dim + 1))
+    return all_stalks, tuple(reader.maps(k, all_stalks) for k in range(complex.dim))
+
+
+def locate_incidence(indices: list[CellIndex], face: Any, cell: Any) -> tuple[int, int, int]:
+    """The face's dimension, and the rows of the face and the cell."""
+    for k in range(len(indices) - 1):
+        upper = indices[k + 1].find(cell)
+        if upper is not None and (lower := indices[k].find(face)) is not None:
+            return k, lower[0], upper[0]
+    if all(index.find(cell) is None for index in indices[1:]):
+        raise ValueError(
+            f"the complex has no edge or higher cell {cell!r}; a map is named (face, cell), "
+            "such as (u, (u, v))"
+        )
+    raise ValueError(f"{face!r} is not a face of {cell!r} one dimension below it")
+
+
+class _DictReader:
+    def __init__(self, complex: CellComplex) -> None:
+        self.complex, degrees = complex, range(complex.dim + 1)
+        self.indices = [complex._index(k) for k in degrees]
+        self.sizes = [np.full(complex.num_cells(k), -1) for k in degrees]
+        self.has_vectors = [False for _ in degrees]
+        self.given: list[dict[tuple[int, int], Any]] = [{} for _ in degrees]
+
+    def name(self, k: int, row: int) -> str:
+        return f"{cell_name(k)} {self.complex.cells(k)[row]!r}"
+
+    def declare(self, cell: Any, size: int) -> None:
+        for k, index in enumerate(self.indices):
+            if (found := index.find(cell)) is not None:
+                self.sizes[k][found[0]] = size
+                self.has_vectors[k] |= size != 1
+                return
+        raise ValueError(f"stalks names {cell!r}, which is not a cell of the complex")
+
+    def add(self, key: Any, matrix: Any, transpose: bool) -> None:
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise ValueError(f"a map is named by a pair (face, cell), not by {key!r}")
+        if matrix.ndim > 2:
+            raise ValueError(f"the map {key!r} must be a matrix, not of shape {matrix.shape}")
+        k, face, cell = locate_incidence(self.indices, *key)
+        self.has_vectors[k] |= matrix.ndim > 0
+        self.has_vectors[k + 1] |= matrix.ndim > 1
+        if matrix.ndim < 2:
+            matrix = matrix.reshape(1, matrix.size)
+        elif transpose:
+            matrix = matrix.T
+        for j, row, size in ((k + 1, cell, matrix.shape[0]), (k, face, matrix.shape[1])):
+            if self.sizes[j][row] not in (-1, size):
+                raise ValueError(
+                    f"the map {key!r} gives the stalk at {self.name(j, row)} dimension {size}, but "
+                    f"elsewhere it has dimension {self.sizes[j][row]}; a matrix has a row for each "
+                    "coordinate of its target and a column for each of its source"
+                )
+            self.sizes[j][row] = size
+        if (face, cell) in self.given[k]:
+            raise ValueError(f"the map {key!r} is given twice, with the nodes in different orders")
+        self.given[k][face, cell] = matrix
+
+    def stalks(self, k: int) -> Stalks:
+        sizes = self.sizes[k]
+        known = np.unique(sizes[sizes >= 0])
+        if (sizes < 0).any() and len(known) != 1:
+            cell = self.complex.cells(k)[int(np.argmin(sizes))]
+            raise ValueError(
+                f"no map touches the {cell_name(k)} {cell!r}, so its stalk is unknown; "
+                f"give its maps, or its dimension as stalks={{{cell!r}: ...}}"
+            )
+        sizes[sizes < 0] = known[:1]
+        return Stalks.of_sizes(sizes) if self.has_vectors[k] else Stalks(len(sizes), ())
+
+    def maps(self, k: int, stalks: tuple[Stalks, ...]) -> Any:
+        rows = self.complex._incidence[k].rows
+        pairs = list(
+            zip(np.asarray(rows.columns).tolist(), rows.entry_rows().tolist(), strict=True)
+        )
+        for face, cell in self.given[k].keys() - set(pairs):
+            raise ValueError(
+                f"the {self.name(k, face)} is not a face of the {self.name(k + 1, cell)}"
+            )
+        blocks = [np.zeros(0, jax.dtypes.canonicalize_dtype(float))]
+        for face, cell in pairs:
+            if (face, cell) in self.given[k]:
+                blocks.append(self.given[k][face, cell].ravel())
+            elif self.sizes[k][face] and self.sizes[k + 1][cell]:
+                raise ValueError(
+                    f"the map between the {self.name(k, face)} and the {self.name(k + 1, cell)} "
+                    "is missing; give a matrix of zeros if that is what you mean"
+                )
+        flat = array_module(blocks).concatenate(blocks)
+        source, target = stalks[k].shape, stalks[k + 1].shape
+        if source is None or target is None or source == target == ():
+            return flat
+        return flat.reshape(len(pairs), *(target or (1,)), *(source or (1,)))

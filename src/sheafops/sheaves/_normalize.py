@@ -1,0 +1,81 @@
+"""The factor (D + shift·I)^(−1/2) of the normalised Laplacian."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from sheafops.operators._linear import Matrix, grouped_diagonal
+from sheafops.operators._operator import Operator
+from sheafops.sparse import _blocks
+from sheafops.sparse._blocks import Blocks
+from sheafops.sparse._host import eagerly, is_concrete, real_array
+from sheafops.sparse._matrices import BlockDiagonal, BlockSparse
+from sheafops.sparse._multiply import add_at, entry_product
+from sheafops.sparse._roots import inverse_root
+
+_SYMBOLS = ("D^(−1/2)", "D^(−1/2)")
+
+
+def degree_scaling(d: Matrix, shift: Any) -> Operator:
+    """(D + shift·I)^(−1/2), with D the diagonal blocks of δ∘d. It is zero on any kernel."""
+    shift = real_array(shift, "shift")
+    if shift.ndim or (is_concrete(shift) and shift < 0):
+        raise ValueError(f"shift must be one number, 0 or more, not {shift}")
+    nodes, edges = d.domain, d.codomain
+    assert isinstance(d.matrix, BlockSparse)
+    if d.matrix.pattern.rows.width == 2:
+        degrees = eagerly(_degrees, d.matrix, edges._scales)
+        blocks = eagerly(_weighted_root, degrees, nodes._scales, shift)
+        return Matrix(BlockDiagonal(blocks, nodes.num_cells), nodes, nodes, _SYMBOLS)
+    weights, roots = nodes.weights, []
+    for (_, at), degrees in zip(nodes._stalks.groups(), _grouped_degrees(d), strict=True):
+        scales = None if weights is None else weights.ravel()[at]
+        roots.append(eagerly(_weighted_root, degrees, scales, shift))
+    if nodes._stalks.shape is None:
+        return Matrix(grouped_diagonal(roots, nodes._stalks), nodes, nodes, _SYMBOLS)
+    return Matrix(BlockDiagonal(next(iter(roots), None), nodes.num_cells), nodes, nodes, _SYMBOLS)
+
+
+@jax.jit
+def _degrees(d: BlockSparse, edge_scales: Array | None) -> Blocks:
+    """The diagonal blocks of dᵀ W d. A loop's two maps act on the same node, so they add up."""
+    ends, maps = d.pattern.rows.columns, d.values
+    other = jnp.arange(len(ends)) ^ 1
+    is_loop = (ends == ends[other]).reshape(-1, *[1] * (maps.ndim - 1))
+    right = maps + jnp.where(is_loop, maps[other], 0)
+    if edge_scales is not None:
+        right = _blocks.multiply(jnp.repeat(edge_scales, 2, axis=0), right)
+    products = _blocks.multiply(_blocks.transpose(maps), right)
+    return jax.ops.segment_sum(products, ends, d.pattern.shape[1])
+
+
+def _grouped_degrees(d: Matrix) -> list[Array]:
+    """The same for stalks of differing size, as one stack for each size."""
+    stalks, weights = d.domain._stalks, d.codomain.weights
+    entries = d.matrix.entries(d.domain.size)
+    weighted = entries.values if weights is None else entries.values * weights.ravel()[entries.rows]
+    flipped = entries._replace(rows=entries.columns, columns=entries.rows, values=weighted)
+    rows, columns, values = entry_product(flipped, entries, d.codomain.size)
+    stacks = []
+    for _, at in stalks.groups():
+        place, side = np.full(stalks.total, -1), at.shape[1]
+        place[at.ravel()] = np.arange(at.size)
+        kept = (place[rows] >= 0) & (place[rows] // side == place[columns] // side)
+        slots = place[rows[kept]] * side + place[columns[kept]] % side
+        stacks.append(add_at(values[kept], slots, at.size * side).reshape(-1, side, side))
+    return stacks
+
+
+@jax.jit
+def _weighted_root(degrees: Blocks, scales: Array | None, shift: Array) -> Blocks:
+    """D = W⁻¹·degrees is similar to a symmetric matrix, whose root is taken instead."""
+    shift = shift.astype(degrees.dtype).reshape(1)
+    if scales is None:
+        return inverse_root(_blocks.total([degrees, shift], degrees.shape[-1]))
+    root, inverse = jnp.sqrt(scales), jax.lax.rsqrt(scales)
+    symmetric = _blocks.multiply(_blocks.multiply(inverse, degrees), inverse)
+    middle = inverse_root(_blocks.total([symmetric, shift], symmetric.shape[-1]))
+    return _blocks.multiply(_blocks.multiply(inverse, middle), root)

@@ -1,0 +1,67 @@
+"""Algebra on stacks of small matrices.
+
+A stack has shape (n,) for multiples of the identity, (n, q) for diagonal matrices, or (n, p, q).
+A leading size of 1 stands for the same matrix throughout.
+"""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Blocks = Float[Array, "n ..."]
+
+# XLA's batched matrix product is slow on tiny matrices; written out, they fuse into one loop.
+_LARGEST_UNROLLED = 8
+
+
+def matmul(a: Float[Array, "n p q"], b: Float[Array, "n q r"]) -> Float[Array, "n p r"]:
+    """The product of each pair of full matrices."""
+    q = a.shape[2]
+    if not 0 < q <= _LARGEST_UNROLLED:
+        return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    terms = (a[:, :, s : s + 1] * b[:, s : s + 1, :] for s in range(q))
+    return functools.reduce(operator.add, terms)
+
+
+def multiply(a: Blocks, b: Blocks) -> Blocks:
+    """The product of each pair, in the most compact form that holds it."""
+    dtype = _widest(a, b)
+    a, b = a.astype(dtype), b.astype(dtype)
+    if a.ndim == b.ndim == 3:
+        return matmul(a, b)
+    if a.ndim == 3 and b.ndim == 2:
+        return a * b[:, None, :]
+    rank = max(a.ndim, b.ndim)
+    return a.reshape(a.shape + (1,) * (rank - a.ndim)) * b.reshape(b.shape + (1,) * (rank - b.ndim))
+
+
+def transpose(blocks: Blocks) -> Blocks:
+    """The transpose of each matrix."""
+    return blocks.swapaxes(1, 2) if blocks.ndim == 3 else blocks
+
+
+def full(blocks: Blocks, size: int) -> Float[Array, "n p q"]:
+    """The stack written out; `size` is the side of its scalar or diagonal matrices."""
+    if blocks.ndim == 3:
+        return blocks
+    return multiply(blocks, jnp.eye(size, dtype=blocks.dtype)[None])
+
+
+def total(stacks: list[Blocks], size: int) -> Blocks:
+    """The sum of several stacks; `size` is the side of their scalar or diagonal matrices."""
+    if len({stack.ndim for stack in stacks}) > 1:
+        stacks = [full(stack, size) for stack in stacks]
+    dtype = _widest(*stacks)
+    return functools.reduce(operator.add, (stack.astype(dtype) for stack in stacks))
+
+
+def block_shape(blocks: Blocks) -> tuple[int, int]:
+    """The shape in which the kernels see each matrix of a scalar or full stack."""
+    return (blocks.shape[1], blocks.shape[2]) if blocks.ndim == 3 else (1, 1)
+
+
+def _widest(*stacks: Blocks) -> jnp.dtype:
+    return max((stack.dtype for stack in stacks), key=lambda dtype: dtype.itemsize)

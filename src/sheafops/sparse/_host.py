@@ -1,0 +1,93 @@
+"""Work on known arrays at once, even while JAX is tracing, so that `jit` never repeats it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+Result = TypeVar("Result")
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether no leaf is being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def eagerly(function: Callable[..., Result], *args: Any) -> Result:
+    """Call `function` outside any trace, if its arguments allow that."""
+    if not is_concrete(args):
+        return function(*args)
+    with jax.ensure_compile_time_eval():
+        return function(*args)
+
+
+def on_device(array: Any) -> Array:
+    """A JAX array with these values. A NumPy array may be shared, so it must not change later."""
+    if isinstance(array, jax.Array):
+        return array
+    return eagerly(jax.device_put, np.asarray(array))
+
+
+def array_module(*arrays: Any) -> Any:
+    """NumPy, which compiles nothing, for known arrays; `jax.numpy` for traced ones."""
+    return np if is_concrete(arrays) else jnp
+
+
+def real_array(values: Any, what: str) -> Any:
+    """`values` as an array of floats: a JAX array if traced, else NumPy, checked to be finite."""
+    try:
+        array = array_module(values).asarray(values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must form a rectangular array of numbers") from error
+    if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
+        array = array.astype(jnp.result_type(float))
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        raise ValueError(f"{what} must be real numbers, not {array.dtype}")
+    if is_concrete(array) and not np.isfinite(array).all():
+        where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        raise ValueError(f"{what} must be finite; found {array[where]} at index {where}")
+    return array
+
+
+def stored(values: Any, what: str) -> Array:
+    """A checked copy of the user's `values`, to keep as a leaf."""
+    array = real_array(values, what)
+    if isinstance(values, jax.Array) and values.dtype == array.dtype:
+        return values
+    with np.errstate(over="ignore"):
+        narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+    if narrowed.dtype != array.dtype and not np.isfinite(narrowed).all():
+        raise ValueError(f"{what} must fit in {narrowed.dtype}; rescale, or enable jax_enable_x64")
+    return on_device(narrowed)
+
+
+def repeated_range(counts: Any, total: int) -> Any:
+    """Each index i, `counts[i]` times over."""
+    if is_concrete(counts):
+        return np.repeat(np.arange(len(counts), dtype=np.int32), np.asarray(counts))
+    return jnp.repeat(jnp.arange(len(counts), dtype=jnp.int32), counts, total_repeat_length=total)
+
+
+def inverse_permutation(order: Any) -> Any:
+    """The array `rank` with `rank[order[i]] = i`."""
+    if not is_concrete(order):
+        positions = jnp.arange(len(order), dtype=jnp.int32)
+        return jnp.zeros_like(positions).at[order].set(positions, unique_indices=True)
+    rank = np.empty(len(order), np.int32)
+    rank[np.asarray(order)] = np.arange(len(order), dtype=np.int32)
+    return rank
+
+
+def offsets_of(counts: Any) -> Any:
+    """Where each of several consecutive runs starts, followed by their total length."""
+    xp = array_module(counts)
+    return xp.concatenate([xp.zeros(1, counts.dtype), xp.cumsum(counts, dtype=counts.dtype)])
+
+
+def take(array: Array, index: Any) -> Array:
+    """Rows of `array`, at indices that are known to be in range."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,113 @@
+"""Products of sparse matrices, differentiable in their values."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from sheafops.sparse import _blocks
+from sheafops.sparse._blocks import Blocks
+from sheafops.sparse._host import (
+    array_module,
+    eagerly,
+    inverse_permutation,
+    is_concrete,
+    offsets_of,
+    on_device,
+    repeated_range,
+    take,
+)
+from sheafops.sparse._matrices import BlockSparse, Entries
+from sheafops.sparse._pattern import Pattern, Rows
+
+
+class Adjacency(NamedTuple):
+    """The pattern of AᵀB, where A and B have the same two entries in each row.
+
+    Call such a row an edge and its columns nodes. A node's row of AᵀB has a diagonal entry, then
+    one entry for each of its `ends`: the entries of A in its column. The other end of the same
+    edge is `end ^ 1`, so the pattern takes no sorting and can be worked out under `jit`.
+    """
+
+    pattern: Pattern
+    ends: Int[Array, " entries"]
+
+
+def adjacency(incidence: Pattern, order: np.ndarray | None = None) -> Adjacency:
+    """Lay out the product, with node `order[i]` in row and column i."""
+    xp = array_module(incidence)
+    nodes, starts, by_node = (
+        xp.asarray(a)
+        for a in (incidence.rows.columns, incidence.transposed.offsets, incidence.order)
+    )
+    starts, counts = starts[:-1], xp.diff(starts) + 1
+    if order is not None:
+        starts, counts = starts[order], counts[order]
+    offsets, size = offsets_of(counts), len(nodes) + len(counts)
+    row = repeated_range(counts, size)
+    position = xp.arange(size, dtype=np.int32)
+    is_diagonal = position == offsets[row]
+    # Diagonal entries are numbered after the ends, which makes `ends` a permutation.
+    ends = by_node[xp.maximum(position + (starts - offsets[:-1] - 1)[row], 0)]
+    ends = xp.where(is_diagonal, row + len(nodes), ends)
+    other = xp.where(is_diagonal, 0, ends ^ 1)
+    mirror = xp.where(is_diagonal, position, inverse_permutation(ends)[other])
+    del position, other
+    rows = Rows.of(offsets, row[mirror])
+    return Adjacency(Pattern(rows, rows, on_device(mirror)), on_device(ends))
+
+
+def node_product(
+    layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks, symmetric: bool
+) -> BlockSparse:
+    """The centred matrix Aᵀ·diag(middle)·B, from the blocks of A and B in edge order."""
+    blocks = eagerly(_node_blocks, layout, a, middle, b)
+    flipped = None if middle is None else eagerly(_blocks.transpose, middle)
+    mirror = blocks if symmetric else eagerly(_node_blocks, layout, b, flipped, a)
+    return BlockSparse(layout.pattern, blocks, mirror, centred=True)
+
+
+@jax.jit
+def _node_blocks(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks) -> Blocks:
+    rows = layout.pattern.rows
+    is_diagonal = layout.ends >= len(a)
+    end = jnp.where(is_diagonal, 0, layout.ends)
+    left = _blocks.transpose(take(a, end))
+    if middle is not None:
+        left = _blocks.multiply(left, middle if len(middle) == 1 else take(middle, end >> 1))
+    near, far = take(b, end), take(b, end ^ 1)
+    # Adding an edge's two blocks first makes the row sums of a difference exactly zero.
+    blocks, sums = _blocks.multiply(left, far), _blocks.multiply(left, near + far)
+    if blocks.ndim == 2:
+        blocks, sums = (_blocks.full(stack, blocks.shape[1]) for stack in (blocks, sums))
+    sums = jnp.where(is_diagonal.reshape(-1, *[1] * (sums.ndim - 1)), 0, sums)
+    sums = jax.ops.segment_sum(sums, rows.entry_rows(), rows.count, indices_are_sorted=True)
+    return blocks.at[rows.offsets[:-1]].set(sums, indices_are_sorted=True, unique_indices=True)
+
+
+def count_terms(a: Entries, b: Entries, inner: int) -> int:
+    """How many products of entries it takes to form AB, where A has `inner` columns."""
+    return int(np.bincount(b.rows, minlength=inner)[a.columns].sum())
+
+
+def entry_product(a: Entries, b: Entries, inner: int) -> Entries:
+    """The entries of AB, each listed once, where A has `inner` columns."""
+    lengths = np.bincount(b.rows, minlength=inner)
+    counts = lengths[a.columns]
+    from_a = np.repeat(np.arange(len(counts)), counts)
+    within = np.arange(len(from_a)) - offsets_of(counts)[from_a]
+    from_b = np.argsort(b.rows, kind="stable")[offsets_of(lengths)[a.columns[from_a]] + within]
+    width = int(b.columns.max(initial=0)) + 1
+    keys, slot = np.unique(a.rows[from_a] * width + b.columns[from_b], return_inverse=True)
+    dtype = np.promote_types(a.values.dtype, b.values.dtype)
+    terms = a.values[from_a].astype(dtype) * b.values[from_b].astype(dtype)
+    return Entries(*np.divmod(keys, width), add_at(terms, slot, len(keys)))
+
+
+def add_at(values: Any, slots: np.ndarray, count: int) -> Any:
+    """The sum of the values that fall in each of `count` slots."""
+    if is_concrete(values):
+        return np.bincount(slots, np.asarray(values), count).astype(values.dtype)
+    return jax.ops.segment_sum(values, slots, count)

@@ -1,0 +1,60 @@
+"""Loading and calling the compiled kernels."""
+
+import ctypes
+import functools
+import os
+from importlib import resources
+from typing import Literal
+
+import jax
+from jaxtyping import Array
+
+from sheafops.sparse._pattern import Rows
+
+
+@functools.cache
+def _load() -> bool:
+    library_file = resources.files("sheafops.sparse") / "_kernels.so"
+    try:
+        library = ctypes.CDLL(str(library_file))
+        jax.devices("cpu")  # Once the runtime is up, it rejects an unusable kernel right here.
+        for name in ("sheafops_product", "sheafops_outer"):
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
+    except (OSError, RuntimeError):
+        return False
+    return True
+
+
+def backend() -> Literal["native", "jax"]:
+    """Which code runs block-sparse products on the CPU.
+
+    It is `"native"` where the C++ kernel was built at install, and `"jax"` otherwise. Set the
+    environment variable `SHEAFOPS_BACKEND` to `jax` to force the portable path, or to `native` to
+    make a missing kernel an error. GPUs and TPUs always take the portable path.
+
+    Example:
+        >>> import sheafops as so
+        >>> so.sparse.backend() in ("native", "jax")
+        True
+    """
+    wanted = os.environ.get("SHEAFOPS_BACKEND", "").strip().lower()
+    if wanted not in ("", "native", "jax"):
+        raise ValueError(
+            f"SHEAFOPS_BACKEND is {wanted!r}; set it to 'native' or 'jax', or unset it"
+        )
+    if wanted != "jax" and _load():
+        return "native"
+    if wanted == "native":
+        raise ValueError(
+            "SHEAFOPS_BACKEND is 'native', but the kernel was not built or does not load; "
+            "reinstall sheafops with a C++17 compiler on the PATH, or unset the variable"
+        )
+    return "jax"
+
+
+def call(
+    kernel: str, shape: tuple[int, ...], rows: Rows, a: Array, x: Array, centred: bool
+) -> Array:
+    """Run the kernel `"product"` or `"outer"`."""
+    run = jax.ffi.ffi_call(f"sheafops_{kernel}", jax.ShapeDtypeStruct(shape, x.dtype))
+    return run(rows.offsets, rows.columns, a, x, centred=centred)
