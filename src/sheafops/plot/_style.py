@@ -1,0 +1,124 @@
+"""What all the pictures share: their Axes, their colours and their checks."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colorbar import Colorbar
+
+INK, MUTED, FAINT = "#22252b", "#6b7280", "#d5d8de"
+# Blue and vermilion of Okabe and Ito, which colour-blind readers tell apart.
+BLUE, RED = "#0072b2", "#d55e00"
+
+
+def axes(ax: "Axes | None", size: tuple[float, float] = (6.0, 4.5)) -> "Axes":
+    """`ax`, or the Axes of a new figure of this size in inches."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(figsize=size, layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise ValueError(f"ax must be one matplotlib Axes or None, not {type(ax).__name__}")
+    return ax
+
+
+def flat_axes(ax: "Axes | None", size: tuple[float, float] = (6.0, 4.5)) -> "Axes":
+    """As `axes`, for a picture that has no third dimension."""
+    ax = axes(ax, size)
+    if ax.name != "rectilinear":
+        raise ValueError(f"this picture needs ordinary Axes; leave out projection={ax.name!r}")
+    return ax
+
+
+def real(values: Any, name: str) -> np.ndarray:
+    """A float64 array, with NaN for whatever is masked."""
+    try:
+        if not np.iscomplexobj(values):
+            return np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} must be an array of real numbers, outside jit, grad and vmap")
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A short numeral with a true minus sign."""
+    return f"{value + 0.0:.{digits}g}".replace("e-0", "e-").replace("e+0", "e").replace("-", "−")
+
+
+def shorten(label: object, width: int = 16) -> str:
+    """A label cut to this width, in which matplotlib finds no formula."""
+    text = str(label)
+    return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
+
+
+def ink_on(color: Any) -> str:
+    """The colour of text that can be read on this background."""
+    return INK if np.dot(color[:3], (0.299, 0.587, 0.114)) > 0.55 else "white"
+
+
+class Scale(NamedTuple):
+    """A colour scale, and the ends at which it clips its values."""
+
+    colors: "ScalarMappable"
+    clipped: str
+
+    @classmethod
+    def of(cls, values: np.ndarray, limits: Any = None, cmap: Any = None) -> "Scale":
+        """Sequential, or diverging about zero if the values have both signs in earnest."""
+        from matplotlib import colormaps
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import Normalize
+
+        finite = values[np.isfinite(values)]
+        finite = finite if finite.size else np.zeros(1)
+        low, high = _usual_range(finite) if limits is None else _checked_limits(limits)
+        signed = min(-low, high) > 0.1 * max(-low, high)
+        if signed and limits is None:
+            low, high = -max(-low, high), max(-low, high)
+        if cmap is None:
+            cmap = "coolwarm" if signed and low == -high else "viridis"
+        if isinstance(cmap, str) and cmap not in colormaps:
+            raise ValueError(f"matplotlib has no colour map {cmap!r}; try 'viridis' or 'magma'")
+        slack = 0.01 * (high - low)
+        ends = int(finite.min() < low - slack) + 2 * int(finite.max() > high + slack)
+        palette = colormaps.get_cmap(cmap).with_extremes(bad="0.6")
+        return cls(
+            ScalarMappable(Normalize(low, high), palette), ("neither", "min", "max", "both")[ends]
+        )
+
+    def rgba(self, values: np.ndarray) -> np.ndarray:
+        return self.colors.cmap(self.colors.norm(np.ma.masked_invalid(values)))
+
+    def bar(self, ax: "Axes", label: str | None, *, below: bool = False) -> "Colorbar":
+        """A slim colour bar beside the Axes."""
+        side = "bottom" if below else "right"
+        bar = ax.figure.colorbar(
+            self.colors, ax=ax, location=side, extend=self.clipped, shrink=0.6, aspect=24, pad=0.03
+        )
+        bar.set_label(label or "")
+        bar.outline.set_visible(False)  # pyright: ignore[reportCallIssue]
+        bar.ax.tick_params(labelsize="small", length=2)
+        return bar
+
+
+def _usual_range(finite: np.ndarray) -> tuple[float, float]:
+    """The range of the values, less the few that would flatten all the others."""
+    low, high = float(finite.min()), float(finite.max())
+    if high - low <= 1e-12 * abs(high):
+        return (low - 0.1 * abs(low), high + 0.1 * abs(high)) if high else (0.0, 1.0)
+    inner_low, inner_high = np.quantile(finite, [0.002, 0.998], method="nearest")
+    if 0 < inner_high - inner_low < 0.1 * (high - low):
+        return float(inner_low), float(inner_high)
+    return low, high
+
+
+def _checked_limits(limits: Any) -> tuple[float, float]:
+    ends = real(limits, "limits")
+    if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
+        raise ValueError(f"limits must be two finite numbers, the lower first, not {limits!r}")
+    return float(ends[0]), float(ends[1])
