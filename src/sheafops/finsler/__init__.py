@@ -3,11 +3,14 @@
 from sheafops.finsler import manifolds
 from sheafops.finsler._cloud import PointCloud
 from sheafops.finsler._laplacians import energy, gradient, laplacian, sheaves, stable_laplacian
+from sheafops.finsler._learnable import Learnable, NeuralNorm
 from sheafops.finsler._norms import Euclidean, Lp, Norm, Randers, Riemannian
 
 __all__ = [
     "Euclidean",
+    "Learnable",
     "Lp",
+    "NeuralNorm",
     "Norm",
     "PointCloud",
     "Randers",

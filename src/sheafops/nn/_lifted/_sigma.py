@@ -1,0 +1,58 @@
+"""What may serve as σ: a function of one stalk, or a norm, which stands for its Legendre map."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from sheafops.operators import Operator, Space, lift
+
+Sigma = Callable[..., Array]
+
+
+def require_callable(fn: Any, name: str, example: str) -> None:
+    if isinstance(fn, type):
+        raise ValueError(f"{name} is the class {fn.__name__}; pass an instance, such as {example}")
+    if isinstance(fn, Operator) or not callable(fn):
+        raise ValueError(
+            f"{name} must be a function of one stalk, such as {example}, not {type(fn).__name__}"
+        )
+
+
+def require_count(value: Any, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
+
+
+def as_stalk(x: ArrayLike, dim: int | None = None) -> Array:
+    """One stalk's vector or number, in floating point."""
+    x = jnp.asarray(x)
+    if x.ndim > 1 or jnp.iscomplexobj(x):
+        raise ValueError(
+            f"expected one stalk's real vector or number, not {x.dtype} of shape {x.shape}; "
+            "use so.lift or jax.vmap for several"
+        )
+    if dim not in (None, x.size):
+        raise ValueError(f"the map has dim={dim} but the stalk has {x.size}; use dim={x.size}")
+    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+
+
+def is_norm(sigma: Any) -> bool:
+    return hasattr(sigma, "legendre")
+
+
+def lift_sigma(sigma: Any, space: Space, params: PyTree = None) -> Operator:
+    """σ on every stalk of `space`."""
+    if not is_norm(sigma):
+        return lift(sigma, space, params=params, name="σ")
+    if params is not None:
+        raise ValueError("a norm takes no params; give its own parameters one row per cell")
+    if getattr(sigma, "num_points", None) is not None:
+        return lift(_legendre, space, params=sigma, name="σ")
+    return lift(sigma.legendre, space, name="σ")
+
+
+def _legendre(xi: Array, norm: Any) -> Array:
+    return norm.legendre(xi)
