@@ -1,0 +1,131 @@
+"""A model as named leaves and named nodes, with no trace of how its classes are laid out."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jax.tree_util import GetAttrKey, Partial, PyTreeDef, SequenceKey
+
+from sheafops.sheaves import CellComplex, Cosheaf, Sheaf
+
+from ._store_archive import Record
+from ._store_objects import Storable
+from ._store_values import describe, public_name
+
+ROOT = "model"
+
+
+class Parts(NamedTuple):
+    """The leaves and the inner nodes by path, and the way back from new leaves to a model."""
+
+    leaves: dict[str, Any]
+    nodes: dict[str, Record]
+    rebuild: Callable[[Mapping[str, Any]], Any]
+
+
+class _Node(NamedTuple):
+    children: list[tuple[str, Any]]
+    settings: dict[str, Any]
+    rebuild: Callable[[list[Any]], Any]
+
+
+def take_apart(model: Any) -> Parts:
+    """Complexes, sheaves, cosheaves and clouds count as leaves. None is no leaf at all."""
+    leaves: dict[str, Any] = {}
+    nodes: dict[str, Record] = {}
+
+    def visit(value: Any, path: str) -> Callable[[Mapping[str, Any]], Any]:
+        if path in leaves or path in nodes:
+            raise ValueError(f"two parts are both named {path}; use strings or numbers as keys")
+        if value is None:
+            return lambda new: None
+        node = _open(value, path)
+        if node is None:
+            leaves[path] = value
+            return lambda new: new[path]
+        settings = {key: describe(setting) for key, setting in node.settings.items()}
+        nodes[path] = {"class": _class_name(value), "settings": settings}
+        builders = [visit(child, path + step) for step, child in node.children]
+        return lambda new: node.rebuild([build(new) for build in builders])
+
+    try:
+        return Parts(leaves, nodes, visit(model, ROOT))
+    except RecursionError:
+        raise ValueError("the model contains itself or is nested too deeply; flatten it") from None
+
+
+def _class_name(value: Any) -> str:
+    return "sequence" if type(value) in (list, tuple) else public_name(type(value))
+
+
+def _open(value: Any, path: str) -> _Node | None:
+    """One level of a pytree, or None at a leaf."""
+    if isinstance(value, Storable):
+        return _open_filtered(value) if _is_filtered(value) else None
+    if type(value).__module__.startswith(("sheafops.operators.", "sheafops.sparse.")):
+        raise ValueError(
+            f"{path} is an operator or a space, which has no stored form; keep the sheaf, cloud "
+            "or norm that it comes from, and build it from that"
+        )
+    calls = iter([False])
+    pairs, tree = jax.tree.flatten_with_path(value, is_leaf=lambda _: next(calls, True))
+    if (data := tree.node_data()) is None:
+        return None
+    children = [(_step(keys[0]), child) for keys, child in pairs]
+    if dataclasses.is_dataclass(value):
+        return _open_dataclass(value, children, tree)
+    if isinstance(value, Partial):
+        return _Node(children, {"func": value.func}, tree.unflatten)
+    is_plain = isinstance(value, dict | list | tuple)
+    return _Node(children, {} if is_plain else {"static": data[1]}, tree.unflatten)
+
+
+def _step(key: Any) -> str:
+    if isinstance(key, GetAttrKey):
+        return f".{key.name}"
+    return f"[{describe(key.idx if isinstance(key, SequenceKey) else getattr(key, 'key', key))}]"
+
+
+def _open_dataclass(value: Any, children: list[tuple[str, Any]], tree: PyTreeDef) -> _Node:
+    """Static fields are settings, but a cloud or complex in one is stored all the same."""
+    steps = {step for step, _ in children}
+    names = [f.name for f in dataclasses.fields(value) if f".{f.name}" not in steps]
+    if any(step.startswith("[") for step in steps):  # It flattens itself, without field names.
+        names = []
+    static = {name: getattr(value, name, None) for name in names}
+    held = {name: static.pop(name) for name in names if isinstance(static[name], Storable)}
+
+    def rebuild(new: list[Any]) -> Any:
+        result = tree.unflatten(new[: len(children)])
+        for name, obj in zip(held, new[len(children) :], strict=True):
+            object.__setattr__(result, name, obj)
+        return result
+
+    return _Node([*children, *((f".{name}", obj) for name, obj in held.items())], static, rebuild)
+
+
+def _is_filtered(obj: Storable) -> bool:
+    """Whether only the floats are left, as in a gradient or an optimiser's state."""
+    complex = obj.complex if isinstance(obj, Sheaf | Cosheaf) else obj
+    return isinstance(complex, CellComplex) and complex._tag is None
+
+
+def _floats(obj: Any) -> dict[str, Any]:
+    if isinstance(obj, CellComplex):
+        return {".weights": obj.weights}
+    if isinstance(obj, Cosheaf):
+        return {".dual": obj.dual}
+    blocks = {f".d[{k}]": part.signed_maps for k, part in enumerate(obj._coboundaries)}
+    weights = {f".weights[{k}]": scales for k, scales in enumerate(obj._scales)}
+    return {".complex": obj.complex} | blocks | weights
+
+
+def _open_filtered(obj: Storable) -> _Node:
+    children = [(step, child) for step, child in _floats(obj).items() if child is not None]
+
+    def rebuild(new: list[Any]) -> Any:
+        return eqx.tree_at(lambda o: [_floats(o)[step] for step, _ in children], obj, new)
+
+    return _Node(children, {}, rebuild)
