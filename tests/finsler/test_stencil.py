@@ -258,6 +258,12 @@ def unequal_grid(rng):
     return grid(np.linspace(0, 1, 80), np.linspace(0, 1, 20), [5.0]), box_spectrum(2), 0.015
 
 
+def grid_with_dropouts(rng):
+    """It has no close pairs, yet needs as many neighbours as a random sample."""
+    points = grid(*[np.linspace(0, 1, 50)] * 2)
+    return points[rng.random(2500) < 0.6], box_spectrum(2), 0.04
+
+
 def solid(rng):
     return grid(*[np.linspace(0, 1, 10)] * 3), box_spectrum(3), 0.03
 
@@ -265,7 +271,7 @@ def solid(rng):
 SHAPES = [disc, hemisphere, random_sphere, graded_sphere, sphere_with_a_dense_cap, globe]
 
 
-@pytest.mark.parametrize("shape", [*SHAPES, circle, unequal_grid, solid])
+@pytest.mark.parametrize("shape", [*SHAPES, circle, unequal_grid, grid_with_dropouts, solid])
 def test_known_spectra(rng, shape):
     points, exact, tolerance = shape(rng)
     assert np.abs(eigenvalues(PointCloud(points)) / exact - 1).mean() < tolerance

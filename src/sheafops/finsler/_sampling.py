@@ -84,22 +84,32 @@ def choose_neighbors(sites: Sites, dim: int) -> int:
     most = min(n - 1, max(n // 4, 4 * dim))
     if most <= even:
         return most
-    crowding = _crowding(sites, dim, even)
+    disorder = _disorder(sites, dim, even)
     # Three levels only, so that a few points more or less rarely change the choice.
-    k = even if crowding < 0.3 else random if crowding > 0.6 else (even + random) // 2
+    k = even if disorder < 0.15 else random if disorder > 0.35 else (even + random) // 2
     return _widen(sites, dim, min(k, most), min(4 * random, most))
 
 
-def _crowding(sites: Sites, dim: int, k: int) -> float:
-    """How common close pairs are: about one in a random sample, and zero in an even one."""
-    rows = _patch_rows(sites, 8 * _SAMPLE)
-    offsets = sites.offsets(rows, sites.nearest(rows, k)[1])
-    # Noise off the manifold holds points apart, so lengths are measured along it.
-    _, values, axes = np.linalg.svd(offsets, full_matrices=False)
-    squares = ((values[:, :dim, None] * axes[:, :dim]) ** 2).sum(axis=1)
-    # In a Poisson sample this share has the law Beta(1, k − 1). Count its lowest quarter.
-    share = (squares.min(axis=1) / squares.max(axis=1)) ** (dim / 2)
-    return float(4 * np.mean(share < 1 - 0.75 ** (1 / (k - 1))))
+def _disorder(sites: Sites, dim: int, k: int) -> float:
+    """How erratically neighbourhoods lean: about one in a random sample, and zero in an even one.
+
+    A point's lean is compared with its nearest neighbours', which discounts a smooth grading of the
+    density, and only along the manifold, which discounts curvature.
+    """
+
+    def survey(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        distance, others = sites.nearest(rows, k + 1)
+        # The weights vanish on the outer shell, so ties in it do not matter.
+        weights = np.maximum(1 - (distance / distance[:, -1:]) ** 2, TIE)
+        patch = sites.offsets(rows, others) * weights[:, None]
+        return patch.sum(axis=2) / np.linalg.norm(patch, axis=(1, 2))[:, None], others, patch
+
+    lean, others, patch = survey(_patch_rows(sites, 2 * _SAMPLE))
+    lean -= np.mean([survey(rows)[0] for rows in others.T[: 2 * dim]], axis=0)
+    axes = np.linalg.svd(patch, full_matrices=False)[0][:, :, :dim]
+    squares = (np.einsum("bi,bij->bj", lean, axes) ** 2).sum(axis=1)
+    # The lower quartile overlooks boundaries. It is divided by its value in a Poisson sample.
+    return float(np.quantile(squares, 0.25)) / {1: 0.023, 2: 0.14}.get(dim, 0.22)
 
 
 def _widen(sites: Sites, dim: int, k: int, most: int) -> int:
