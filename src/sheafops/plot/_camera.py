@@ -60,11 +60,11 @@ def choose_camera(samples: Samples, interest: np.ndarray | None, view: Any, up: 
         chosen = judged[:500]
     normals = None if samples.normals is None else samples.normals[chosen]
     targets = (samples.points[chosen] - center) / samples.extent
-    usual = 50.0 if _is_flat(unit, "xyz".index(up[-1])) else 15.0
+    usual = 50.0 if _is_flat(unit, "xyz".index(up[-1])) else 18.0
     candidates = [
         (Camera.at(center, up, elevation, azimuth), preference)
-        for elevation, preference in ((usual, 1.0), (usual + 25, 0.8), (-25, 0.5), (-65, 0.4))
-        for azimuth in range(-75, 285, 15)
+        for elevation, preference in ((usual, 1.0), (usual + 25, 0.7), (-25, 0.5), (-65, 0.4))
+        for azimuth in range(-65, 295, 30)
     ]
     scores = [weight * _merit(c.basis, unit, targets, normals) for c, weight in candidates]
     return candidates[int(np.argmax(np.array(scores) >= 0.98 * max(scores)))][0]

@@ -134,6 +134,7 @@ def _scatter(ax: Any, samples: Samples, camera: Camera) -> Recolor:
     roll = 180 * camera.up.startswith("-")
     ax.view_init(*(np.array(camera.view) * (-1 if roll else 1)), roll, vertical_axis=camera.up[-1])
     ax.set_aspect("equal")
+    ax.locator_params(nbins=4)
     return lambda values, scale: dots.set_facecolor(scale.rgba(values))
 
 

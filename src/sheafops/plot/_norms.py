@@ -55,7 +55,7 @@ def unit_ball(
     ax.grid(color=FAINT, linewidth=0.5)
     label_plane(ax)
     if label is not None:
-        ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+        _legend(ax)
     return ax
 
 
@@ -115,8 +115,17 @@ def indicatrices(
     ax.scatter(*centers.T, s=4, color=lines.get_edgecolor()[0], linewidths=0)
     ax.set_aspect("equal")
     if label is not None:
-        ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+        _legend(ax)
     return ax
+
+
+def _legend(ax: "Axes") -> None:
+    """Below the picture, where it hides no curve."""
+    from matplotlib.transforms import offset_copy
+
+    below = offset_copy(ax.transAxes, ax.figure.figure, y=-30 if ax.axison else 0, units="points")
+    place: dict[str, Any] = {"bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    ax.legend(loc="upper center", ncols=2, fontsize="small", frameon=False, **place)
 
 
 def _checked(norm: NormLike) -> Any:

@@ -97,7 +97,7 @@ def _discs(points: np.ndarray, cloud: Any, rows: np.ndarray) -> tuple[np.ndarray
         return np.full(len(points), 0.012 * extent), None
     # The seventh neighbour closes the gaps of a random sample. A stray point stays small.
     reach = distances[:, 7 if dim == 2 else 1]
-    radii = extent * np.minimum(np.minimum(reach, 1.5 * np.median(reach[others], axis=1)), 0.1)
+    radii = extent * np.minimum(np.minimum(reach, 1.5 * np.median(reach[others], axis=1)), 0.2)
     if (dim, points.shape[1]) != (2, 3):
         return radii, None
     if not isinstance(cloud, PointCloud):

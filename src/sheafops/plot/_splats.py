@@ -32,6 +32,10 @@ class Canvas(NamedTuple):
         (left, bottom), (height, width) = self.corner, self.depth.shape
         return left, left + width * self.pixel, bottom, bottom + height * self.pixel
 
+    @property
+    def size(self) -> float:
+        return max(self.depth.shape) * self.pixel
+
     def paint(self, values: np.ndarray) -> Float[np.ndarray, "height width"]:
         return (self.blend @ values).reshape(self.depth.shape)
 
@@ -42,7 +46,7 @@ class Canvas(NamedTuple):
         rgb += (1 - rgb) * np.maximum(light - 1, 0)
         return np.dstack([rgb, np.isfinite(self.depth)]).clip(0, 1)
 
-    def shows(self, seen: Float[np.ndarray, "k 3"], slack: np.ndarray) -> np.ndarray:
+    def shows(self, seen: Float[np.ndarray, "k 3"], slack: np.ndarray | float) -> np.ndarray:
         """Whether these projected points lie in the picture, at most `slack` behind its surface."""
         place = np.floor((seen[:, :2] - self.corner) / self.pixel)
         inside = place.clip(0, np.array(self.depth.shape[::-1]) - 1)
@@ -71,7 +75,7 @@ def splat(samples: Samples, camera: Camera, resolution: int) -> Canvas:
     # Discs close behind the nearest belong to the same sheet, and blend with it.
     thickness = radii if samples.normals is not None else np.zeros_like(radii)
     same = depths >= front[pixels] - thickness.astype(np.float32)[owners]
-    pixels, owners, weights = pixels[same], owners[same], np.exp(-7 * squares[same])
+    pixels, owners, weights = pixels[same], owners[same], np.exp(-5 * squares[same])
     weights = weights / np.bincount(pixels, weights, len(front))[pixels]
     blend = scipy.sparse.csr_array((weights, (pixels, owners)), shape=(len(front), len(seen)))
     depth, light = front.reshape(height, width), np.ones((height, width))

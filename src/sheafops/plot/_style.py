@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from matplotlib.colorbar import Colorbar
 
 INK, MUTED, FAINT = "#22252b", "#6b7280", "#d5d8de"
-# Blue and vermilion of Okabe and Ito, which colour-blind readers tell apart.
-BLUE, RED = "#0072b2", "#d55e00"
+# Fills and outlines in hues that colour-blind readers tell apart.
+TINTS = (("#e1eef7", "#0072b2"), ("#fcebdc", "#d55e00"), ("#ddf2ea", "#009e73"))
 
 
 def axes(ax: "Axes | None", size: tuple[float, float] = (6.0, 4.5)) -> "Axes":

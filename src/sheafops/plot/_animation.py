@@ -1,0 +1,123 @@
+"""Diffusion in motion."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sheafops.finsler import PointCloud
+from sheafops.plot._camera import choose_camera
+from sheafops.plot._cochain import draw_cochains
+from sheafops.plot._field import draw_cloud, salience
+from sheafops.plot._layout import require_sheaf
+from sheafops.plot._samples import coordinates, sample
+from sheafops.plot._style import Scale, axes, number, real
+from sheafops.sheaves import Cosheaf, Sheaf
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+
+
+def diffusion(
+    domain: PointCloud | ArrayLike | Sheaf | Cosheaf,
+    values: ArrayLike,
+    times: ArrayLike,
+    *,
+    positions: ArrayLike | Mapping[Hashable, ArrayLike] | None = None,
+    ax: "Axes | None" = None,
+    **options: Any,
+) -> "FuncAnimation":
+    """Animate the result of `so.diffuse` at several times, as a `field` or as a `cochain`.
+
+    On a sheaf, all frames share one colour scale. On a cloud each has its own unless `limits` is
+    given, since heat from a point fades by orders of magnitude. Keep the result in a variable
+    while it plays; `.save("heat.gif", writer="pillow")` writes it, and `.to_jshtml()` embeds it.
+
+    Args:
+        domain: A cloud, its coordinates, a sheaf or a cosheaf.
+        values: One function or cochain for each time, stacked on the first axis.
+        times: Shape (frames,).
+        positions: For a sheaf, as in `cochain`.
+        ax: Where to draw. By default a new figure.
+        **options: For a cloud: `label`, `limits`, `cmap`, `colorbar`, `view` and `up`, as in
+            `field`.
+
+    Example:
+        >>> from matplotlib.figure import Figure
+        >>> import sheafops as so
+        >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1)]))
+        >>> ax = Figure((2, 2)).subplots()
+        >>> movie = so.plot.diffusion(F, [[1.0, 0.0], [0.6, 0.4]], [0.0, 0.8], ax=ax)
+        >>> html = movie.to_jshtml()
+        >>> ax.get_title()
+        't = 0.8'
+    """
+    from matplotlib.animation import FuncAnimation
+
+    frames, clock = real(values, "values"), real(times, "times")
+    if clock.ndim != 1 or not clock.size or frames.shape[:1] != clock.shape:
+        raise ValueError(
+            f"values of shape {frames.shape} do not hold one frame for each of the times, of shape "
+            f"{clock.shape}; pass so.diffuse(L, f0, times) and those times"
+        )
+    if isinstance(domain, Sheaf | Cosheaf):
+        if options:
+            raise ValueError(f"{', '.join(options)} cannot be used with a sheaf; leave that out")
+        require_sheaf(domain)
+        target, show = draw_cochains(domain, frames, positions, ax)
+    elif positions is not None:
+        raise ValueError("a cloud has its own coordinates; leave out positions")
+    else:
+        target, show = _draw_fields(domain, frames, ax, **options)
+
+    def advance(frame: int) -> tuple[()]:
+        show(frame)
+        target.set_title(f"t = {number(clock[frame])}")
+        return ()
+
+    advance(0)
+    figure: Any = target.figure.figure
+    # Settle the layout once, or the picture would shake as the labels change.
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    return FuncAnimation(figure, advance, len(clock), interval=100)
+
+
+def _draw_fields(
+    points: Any,
+    frames: np.ndarray,
+    ax: "Axes | None",
+    *,
+    label: str | None = None,
+    limits: Any = None,
+    cmap: Any = None,
+    colorbar: bool = True,
+    view: Any = None,
+    up: str | None = None,
+) -> tuple["Axes", Callable[[int], None]]:
+    shape = (len(frames), len(coordinates(points)))
+    if frames.shape != shape:
+        raise ValueError(f"values must have shape {shape}, not {frames.shape}; draw one channel")
+    samples = sample(points)
+    shown = np.stack([samples.gather(frame) for frame in frames])
+    scale = Scale.of(shown, limits, cmap)
+    camera = choose_camera(samples, salience(shown[len(shown) // 2]), view, up)
+    ax = axes(ax)
+    recolor, is_graph = draw_cloud(ax, samples, camera), samples.points.shape[1] == 1
+    if is_graph:
+        ax.set_ylabel(label or "")
+    elif colorbar:
+        # Numerals of one width leave room for those of every later frame.
+        bar = scale.bar(ax, label)
+        bar.ax.yaxis.set_major_formatter(lambda value, _: number(value).ljust(7, "\u2007"))
+    low, high = scale.colors.get_clim()
+
+    def show(frame: int) -> None:
+        if limits is None and not is_graph:
+            ends = Scale.of(shown[frame]).colors.get_clim()
+            scale.colors.set_clim(np.abs(ends).max() * np.array([-1, 1]) if low == -high else ends)
+        recolor(shown[frame], scale)
+
+    return ax, show
