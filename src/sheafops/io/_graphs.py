@@ -1,0 +1,83 @@
+"""Graphs with features and labels, in the Geom-GCN and .npz layouts."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse
+
+from ._graphs_npz import Contents, read_npz
+from ._graphs_text import NODES, read_folder
+from ._read import as_path
+
+if TYPE_CHECKING:
+    from sheafops.nn import LabeledGraph
+
+# Below this share of nonzero features, a sparse product beats a dense one.
+_SPARSE = 0.15
+
+
+def read_graph(
+    path: str | os.PathLike[str], *, splits: int | None = None, seed: int = 0
+) -> "LabeledGraph":
+    """Read a graph for node classification. It is made undirected, without loops or repeats.
+
+    Args:
+        path: A folder in the text layout of Geom-GCN (Pei et al., 2020), or a `.npz` file in the
+            layout of Platonov et al. (2023). Nothing is unpickled.
+        splits: Keep only this many of the supplied splits. Where none are supplied, make this
+            many, by default 10.
+        seed: The seed of the splits that are made.
+
+    Returns:
+        The graph with its features as stored, row i being node i, and its labels and splits.
+
+    Raises:
+        ValueError: If a file is missing, damaged or at odds with another.
+
+    Example:
+        >>> import pathlib, tempfile, numpy as np
+        >>> from sheafops.io import read_graph
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path, edges = pathlib.Path(folder, "path.npz"), [(0, 1), (1, 2), (2, 3)]
+        ...     np.savez(path, node_features=np.eye(4), node_labels=[0, 0, 1, 1], edges=edges)
+        ...     read_graph(path, splits=2)
+        <LabeledGraph: 4 nodes, 3 edges, 4 features, 2 classes, 2 splits>
+    """
+    file = as_path(path)
+    try:
+        return _assemble(_contents(file), splits, seed)
+    except OSError as error:
+        cause = f"{error.strerror or error}; check the path and its permissions"
+    except MemoryError:
+        cause = "it does not fit in memory; take a subgraph first"
+    except ValueError as error:
+        cause = str(error)
+    raise ValueError(f"cannot read {str(path)!r}: {cause}")
+
+
+def _contents(path: Path) -> Contents:
+    if path.is_dir():
+        return read_folder(path)
+    if not path.exists():
+        raise ValueError("there is no such file or folder; check the path")
+    if path.suffix.lower() != ".npz" or not path.is_file():
+        raise ValueError(f"give a .npz file, or the folder that holds {NODES}")
+    return read_npz(path)
+
+
+def _assemble(contents: Contents, splits: int | None, seed: int) -> "LabeledGraph":
+    from sheafops.nn._graphs import Graph, LabeledGraph
+    from sheafops.nn._graphs._checks import count
+    from sheafops.sheaves import CellComplex
+
+    features, labels, edges, masks = contents
+    if not scipy.sparse.issparse(features) and np.count_nonzero(features) < _SPARSE * features.size:
+        features = scipy.sparse.csr_array(features.astype(np.result_type(features, np.float32)))
+    graph = Graph(CellComplex.from_edges(edges, features.shape[0], simple=True), features)
+    if masks is None:
+        return LabeledGraph(graph, labels, splits=10 if splits is None else splits, seed=seed)
+    if splits is not None and count(splits, "splits") > len(masks[0]):
+        raise ValueError(f"it supplies {len(masks[0])} splits, not {splits}; ask for fewer")
+    return LabeledGraph(graph, labels, splits=[mask[:splits] for mask in masks])

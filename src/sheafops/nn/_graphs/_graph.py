@@ -1,0 +1,240 @@
+"""A graph with features, as networks take it, and batches of such graphs."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from sheafops.nn._graphs._checks import choice, count
+from sheafops.nn._graphs._connection import local_transports
+from sheafops.sheaves._complex import CellComplex, require_complex
+from sheafops.sparse._host import is_concrete, on_device, stored
+from sheafops.sparse._matrices import BlockSparse, Entries
+
+
+@final
+class Graph(eqx.Module):
+    """The input of a network: a graph, and a row of features for each node.
+
+    It is a pytree, so graphs of the same sizes share compiled code. An edge of weight w has its
+    restriction maps scaled by √w. Every row of the complex's edges counts as an edge: for a list
+    that holds both directions, build the complex with `simple=True`.
+
+    Args:
+        complex: A `CellComplex` of dimension 1, with no negative weights.
+        features: Shape (nodes, features). A SciPy sparse array stays sparse, which is much faster
+            for bags of words; its number of entries is then one of the graph's sizes.
+
+    Attributes:
+        membership: The graph of a batch that each node belongs to; `num_graphs` for padding.
+        num_graphs: 1, unless this is a batch.
+        transports: The orthogonal matrices of `with_connection`, one for each edge, or None.
+
+    Example:
+        >>> import sheafops as so
+        >>> pair = so.nn.Graph(so.CellComplex.from_edges([(0, 1)]), [[1.0], [3.0]])
+        >>> path = so.nn.Graph(so.CellComplex.from_edges([(0, 1), (1, 2)]), [[4.0], [5.0], [9.0]])
+        >>> batch = so.nn.Graph.batch([pair, path], num_nodes=8, num_edges=8)
+        >>> batch.pool(batch.features).tolist()
+        [[2.0], [6.0]]
+    """
+
+    complex: CellComplex
+    _features: Float[Array, "nodes features"] | BlockSparse
+    membership: Int[Array, " nodes"]
+    num_graphs: int = eqx.field(static=True)
+    transports: Float[Array, "edges stalk stalk"] | None
+
+    def __init__(self, complex: CellComplex, features: Any) -> None:
+        require_complex(complex)
+        if complex.dim > 1:
+            raise ValueError("a network runs on nodes and edges alone: pass complex.skeleton(1)")
+        weights = complex.weights
+        if weights is not None and is_concrete(weights) and (np.asarray(weights) < 0).any():
+            raise ValueError("edge weights must not be negative; build the complex without them")
+        self.complex, self._features = complex, _read_features(features, complex.num_cells(0))
+        self.membership = on_device(np.zeros(complex.num_cells(0), np.int32))
+        self.num_graphs, self.transports = 1, None
+
+    @property
+    def features(self) -> Float[Array, "nodes features"]:
+        """The features as a dense array."""
+        if isinstance(self._features, BlockSparse):
+            rows, values = self._features.pattern.rows, self._features.values
+            zeros = jnp.zeros(self._features.pattern.shape, values.dtype)
+            return zeros.at[rows.entry_rows(), rows.columns].add(values)
+        return self._features
+
+    @property
+    def num_features(self) -> int:
+        """The number of features of each node."""
+        matrix = self._features
+        return (matrix.pattern if isinstance(matrix, BlockSparse) else matrix).shape[1]
+
+    @property
+    def mask(self) -> Bool[Array, " nodes"]:
+        """Which nodes are real rather than padding."""
+        return self.membership < self.num_graphs
+
+    @classmethod
+    def batch(
+        cls,
+        graphs: Sequence["Graph"],
+        *,
+        num_nodes: int | None = None,
+        num_edges: int | None = None,
+        num_graphs: int | None = None,
+    ) -> "Graph":
+        """The disjoint union of graphs, in order, padded at the end to the given totals.
+
+        Padding is made of isolated nodes, edges of weight zero and empty graphs, and changes
+        neither values nor gradients. Batches with the same totals share compiled code.
+        """
+        graphs = _batchable(graphs)
+        sizes = np.array([[g.complex.num_cells(k) for k in (0, 1)] for g in graphs])
+        nodes = _padding(num_nodes, sizes[:, 0].sum(), "num_nodes")
+        edges = _padding(num_edges, sizes[:, 1].sum(), "num_edges")
+        slots = len(graphs) + _padding(num_graphs, len(graphs), "num_graphs")
+        starts = np.cumsum(sizes[:, 0]) - sizes[:, 0]
+        ends = [np.asarray(g.complex.edges) + at for g, at in zip(graphs, starts, strict=True)]
+        weights = [
+            np.ones(m) if g.complex.weights is None else g.complex.weights
+            for g, m in zip(graphs, sizes[:, 1], strict=True)
+        ]
+        union = CellComplex.from_edges(
+            _joined(ends, edges), int(sizes[:, 0].sum()) + nodes, weights=_joined(weights, edges)
+        )
+        features = [g._host_features() for g in graphs]
+        dense = [f.toarray() if scipy.sparse.issparse(f) else f for f in features]
+        membership = np.repeat([*range(len(graphs)), slots], [*sizes[:, 0], nodes])
+        transports = [g.transports for g in graphs]
+        return cls(union, _joined(dense, nodes))._replace(
+            membership=on_device(membership.astype(np.int32)),
+            num_graphs=slots,
+            transports=None if transports[0] is None else on_device(_joined(transports, edges)),
+        )
+
+    def pool(
+        self, values: ArrayLike, reduction: Literal["mean", "sum", "max"] = "mean"
+    ) -> Float[Array, "graphs ..."]:
+        """Reduce one row for each node to one for each graph. An empty graph gives zeros."""
+        choice(reduction, "the reduction", ("mean", "sum", "max"))
+        values = jnp.asarray(values)
+        if values.shape[:1] != self.membership.shape:
+            raise ValueError(
+                f"pool needs a row for each of the {len(self.membership)} nodes, "
+                f"not an array of shape {values.shape}"
+            )
+        reduce = jax.ops.segment_max if reduction == "max" else jax.ops.segment_sum
+        pooled = reduce(values, self.membership, self.num_graphs + 1)[:-1]
+        sizes = jnp.bincount(self.membership, length=self.num_graphs + 1)[:-1]
+        sizes = sizes.reshape(-1, *[1] * (values.ndim - 1))
+        if reduction == "mean":
+            return pooled / jnp.maximum(sizes, 1).astype(pooled.dtype)
+        return jnp.where(sizes > 0, pooled, 0)
+
+    def normalized(self) -> "Graph":
+        """The same graph with its features on a standard scale.
+
+        Counts, meaning features that are never negative, and zero more often than not, are
+        scaled to sum to 1 at each node. Others get mean 0 and variance 1 in each column.
+        """
+        features, real = self._host_features().astype(np.float64), np.asarray(self.mask)
+        if not real.any():
+            return self
+        sample = features[real]
+        if sample.min() >= 0 and 2 * (sample > 0).sum() < np.prod(sample.shape):
+            sums = features.sum(axis=1)
+            features = scipy.sparse.diags_array(1 / np.where(sums > 0, sums, 1)) @ features
+        else:
+            features = features.toarray() if scipy.sparse.issparse(features) else features
+            sample = features[real]
+            spread = np.where(np.ptp(sample, axis=0) > 0, sample.std(axis=0), 1)
+            features = (features - sample.mean(axis=0)) / spread * real[:, None]
+        return self._replace(_features=_read_features(features, len(real)))
+
+    def with_connection(self, stalk: int) -> "Graph":
+        """The same graph with the `transports` that `ConnectionMaps` reads, found by local PCA.
+
+        O_v holds the `stalk` leading principal directions of the differences between the features
+        of v's neighbours and its own. An edge from u to v carries the orthogonal matrix nearest to
+        O_vᵀ O_u (Singer and Wu, 2012; Barbero et al., 2022). Where a node has too few neighbours
+        to fix that matrix, the one nearest to the identity is taken.
+        """
+        features, edges = self._host_features(), np.asarray(self.complex.edges)
+        weights = self.complex.weights
+        real = np.ones(len(edges), bool) if weights is None else np.asarray(weights) > 0
+        transports = local_transports(features, edges, real, count(stalk, "stalk"))
+        return self._replace(transports=stored(transports, "the transports"))
+
+    def _host_features(self) -> Any:
+        if not is_concrete(self):
+            raise ValueError("prepare and batch graphs outside jit, and pass them in as arguments")
+        if not isinstance(self._features, BlockSparse):
+            return np.asarray(self._features)
+        pattern = self._features.pattern
+        parts = (self._features.values, pattern.rows.columns, pattern.rows.offsets)
+        return scipy.sparse.csr_array(tuple(map(np.array, parts)), shape=pattern.shape)
+
+    def _replace(self, **changes: Any) -> "Graph":
+        graph = object.__new__(Graph)
+        for field in dataclasses.fields(self):
+            value = changes.get(field.name, getattr(self, field.name))
+            object.__setattr__(graph, field.name, value)
+        return graph
+
+
+def require_graph(graph: object) -> None:
+    if not isinstance(graph, Graph):
+        raise ValueError(
+            f"expected a Graph, not {type(graph).__name__}; "
+            "build one with so.nn.Graph(complex, features), or take a data set's .graph"
+        )
+
+
+def _read_features(features: Any, num_nodes: int) -> Array | BlockSparse:
+    is_sparse = scipy.sparse.issparse(features)
+    features = features if is_sparse else stored(features, "the features")
+    if features.ndim != 2 or features.shape[0] != num_nodes or not features.shape[1]:
+        raise ValueError(
+            f"the features need a nonempty row for each of the {num_nodes} nodes, "
+            f"not the shape {features.shape}"
+        )
+    if not is_sparse:
+        return features.astype(jnp.result_type(float))
+    coo = scipy.sparse.coo_array(features, copy=True)
+    coo.sum_duplicates()
+    values = stored(coo.data, "the features").astype(jnp.result_type(float))
+    return BlockSparse.from_entries(Entries(coo.row, coo.col, values), features.shape)
+
+
+def _batchable(graphs: Sequence[Graph]) -> list[Graph]:
+    graphs = [graphs] if isinstance(graphs, Graph) else list(graphs)
+    for graph in graphs:
+        require_graph(graph)
+        if graph.num_graphs != 1 or not graph._host_features().shape[0] or not graph.mask.all():
+            raise ValueError("a batch is made of single graphs with nodes, not of other batches")
+    forms = {(g.num_features, np.shape(g.transports)[1:]) for g in graphs}  # pyright: ignore
+    if len(forms) != 1:
+        raise ValueError(
+            "a batch needs one or more graphs, all with as many features, "
+            "and either none with a connection or all with one of the same size"
+        )
+    return graphs
+
+
+def _padding(total: int | None, used: int, what: str) -> int:
+    if total is not None and count(total, what, 0) < used:
+        raise ValueError(f"{what} is {total}, but these graphs need {used}; raise it")
+    return 0 if total is None else int(total - used)
+
+
+def _joined(arrays: Sequence[Any], padding: int) -> np.ndarray:
+    joined = np.concatenate([np.asarray(array) for array in arrays])
+    return np.pad(joined, [(0, padding)] + [(0, 0)] * (joined.ndim - 1))
