@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from sheafops.operators._fused import Fused, Renumbered
+from sheafops.operators._fused import Description, Fused, Renumbered
 from sheafops.operators._lift import Lift, rows_of
 from sheafops.operators._linear import Matrix
 from sheafops.operators._operator import Operator, Product, Sum, factors_of, product_of
+from sheafops.operators._outline import outline
 from sheafops.operators._runs import Multiplier, Run, find_run, is_cellwise
 from sheafops.sparse._host import eagerly, inverse_permutation, is_concrete, on_device, take
 from sheafops.sparse._matrices import BlockDiagonal, BlockSparse
@@ -39,10 +40,9 @@ def fuse(op: Operator) -> Operator:
     if order is not None:
         rank = on_device(inverse_permutation(order))
         body = Renumbered(body, on_device(order), rank, plain.domain, plain.codomain)
-    if isinstance(op, Fused):
-        return Fused(body, op.domain, op.codomain, op.texts)
-    texts = (op._text(), op._adjoint()._text()) if op.is_linear else (op._text(),)
-    return Fused(body, op.domain, op.codomain, texts)
+    forms = (op, op._adjoint()) if op.is_linear else (op,)
+    written = tuple(Description(*form._text(), outline(form)) for form in forms)
+    return Fused(body, op.domain, op.codomain, written)
 
 
 def _rewrite(op: Operator, replace: Callable[[Any], Operator]) -> Operator:

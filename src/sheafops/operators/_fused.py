@@ -1,6 +1,6 @@
 """The result of `Operator.fuse`."""
 
-from typing import final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxtyping import Array, Int
 
 from sheafops.operators._linear import between_weights
-from sheafops.operators._operator import ATOM, PRODUCT, Flat, Operator
+from sheafops.operators._operator import ATOM, Flat, Operator
 from sheafops.operators._space import Space
 from sheafops.sparse._host import take
 
@@ -60,17 +60,25 @@ class Renumbered(Operator):
         return scipy.sparse.csr_array(self.body._sparse()[rows][:, columns])
 
 
+class Description(NamedTuple):
+    """How an operator was written: its formula, how tightly that binds, and its `outline`."""
+
+    text: str
+    binding: int
+    outline: tuple[tuple[str, str, str], ...]
+
+
 @final
 class Fused(Operator):
     """A plain `body`, compiled as a whole, under the spaces and formula of the original.
 
-    `texts` holds the formula of the operator, and of its adjoint if it has one.
+    `written` describes the operator, and its adjoint if it has one.
     """
 
     body: Operator
     domain: Space
     codomain: Space
-    texts: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    written: tuple[Description, ...] = eqx.field(static=True)
 
     @property
     def is_linear(self) -> bool:
@@ -84,21 +92,23 @@ class Fused(Operator):
         return _run(self.body, x, (self.codomain.size, x.shape[1]))
 
     def _text(self) -> tuple[str, int]:
-        return self.texts[0]
+        return self.written[0].text, self.written[0].binding
 
     def _plain(self) -> Operator:
         return self.body
 
     def _adjoint(self) -> Operator:
         body = between_weights(self.body._adjoint(), self.codomain, self.domain)
-        return Fused(body, self.codomain, self.domain, self.texts[::-1])
+        return Fused(body, self.codomain, self.domain, self.written[::-1])
 
     def _jacobian(self, x: Flat) -> Operator:
         if self.is_linear:
             return self
-        name = f"{self}′" if self.texts[0][1] == ATOM else f"({self})′"
-        texts = ((name, ATOM), (f"{name}*", PRODUCT))
-        return Fused(self.body._jacobian(x), self.domain, self.codomain, texts)
+        name = f"{self}′" if self.written[0].binding == ATOM else f"({self})′"
+        source, target = str(self.domain), str(self.codomain)
+        arrows = ((name, source, target), (f"{name}*", target, source))
+        written = tuple(Description(arrow[0], ATOM, (arrow,)) for arrow in arrows)
+        return Fused(self.body._jacobian(x), self.domain, self.codomain, written)
 
     def _sparse(self) -> scipy.sparse.csr_array:
         return self.body._sparse()
