@@ -2,20 +2,24 @@
 
 from sheafops.finsler import manifolds
 from sheafops.finsler._cloud import PointCloud
+from sheafops.finsler._fit import fit
 from sheafops.finsler._laplacians import energy, gradient, laplacian, sheaves, stable_laplacian
 from sheafops.finsler._learnable import Learnable, NeuralNorm
+from sheafops.finsler._network import Network
 from sheafops.finsler._norms import Euclidean, Lp, Norm, Randers, Riemannian
 
 __all__ = [
     "Euclidean",
     "Learnable",
     "Lp",
+    "Network",
     "NeuralNorm",
     "Norm",
     "PointCloud",
     "Randers",
     "Riemannian",
     "energy",
+    "fit",
     "gradient",
     "laplacian",
     "manifolds",
