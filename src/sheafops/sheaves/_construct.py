@@ -1,0 +1,165 @@
+"""What the constructions share: maps written out in full, and cosheaves handled as duals."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sheafops.operators._stalks import Stalks
+from sheafops.sheaves._complex import CellComplex
+from sheafops.sheaves._cosheaf import Cosheaf, _dual_name
+from sheafops.sheaves._sheaf import Sheaf
+from sheafops.sparse._host import array_module, is_concrete, offsets_of
+from sheafops.sparse._pattern import MAX_ENTRIES
+
+Either = TypeVar("Either", Sheaf, Cosheaf)
+
+
+def as_sheaves(caller: str, *given: Any) -> list[Sheaf]:
+    """Sheaves as they are, or the duals of cosheaves, checked to lie on one complex."""
+    if not any(all(isinstance(item, kind) for item in given) for kind in (Sheaf, Cosheaf)):
+        kinds = " and ".join(type(item).__name__ for item in given)
+        raise ValueError(f"{caller} takes only sheaves or only cosheaves, not {kinds}")
+    for other in given[1:]:
+        if not _same_cells(given[0].complex, other.complex):
+            raise ValueError(
+                f"{caller} needs one complex, but {given[0].name} and {other.name} differ in their "
+                "cells, labels or orientations; bring one over with so.pullback"
+            )
+    sheaves = [item.dual if isinstance(item, Cosheaf) else item for item in given]
+    for sheaf in sheaves:
+        if any(stalks.shape is None for stalks in sheaf._stalks):
+            require_known(f"with stalks that vary in size, {caller}", sheaf.complex)
+    return sheaves
+
+
+def _same_cells(a: CellComplex, b: CellComplex) -> bool:
+    counts = [[complex.num_cells(k) for k in range(complex.dim + 1)] for complex in (a, b)]
+    if counts[0] != counts[1] or a._labels != b._labels:
+        return False
+    if a is b or not is_concrete(a._incidence, b._incidence):
+        return True
+    levels = (zip(a._level(k), b._level(k), strict=True) for k in range(1, a.dim + 1))
+    return all(np.array_equal(*pair) for level in levels for pair in level)
+
+
+def require_known(caller: str, complex: CellComplex) -> None:
+    if not is_concrete(complex._incidence):
+        raise ValueError(
+            f"{caller} needs to know the cells, but the complex is being traced; "
+            "close over the complex, and pass only the maps through jit or vmap"
+        )
+
+
+def assemble(
+    complex: CellComplex, stalks: Sequence[Stalks], maps: Sequence[Any], weights: Sequence[Any]
+) -> Sheaf:
+    """A sheaf, still to be named, from maps and weights that may each be run together flat.
+
+    Weights are None, one per coordinate, or one per cell where stalks have one size.
+    """
+    shaped = tuple(
+        _shaped(values, len(complex._signs[k]), stalks[k], stalks[k + 1])
+        for k, values in enumerate(maps)
+    )
+    sheaf = Sheaf._assemble(complex, (tuple(stalks), shaped), "")
+    given = {
+        k: values.reshape(stalks[k].array_shape) if values.size == stalks[k].total else values
+        for k, values in enumerate(weights)
+        if values is not None
+    }
+    return sheaf.with_weights(given) if given else sheaf
+
+
+def named_like(original: Either, sheaf: Sheaf, name: str) -> Either:
+    """The sheaf under this name, or its dual if `original` is a cosheaf."""
+    if isinstance(original, Cosheaf):
+        return dataclasses.replace(sheaf, name=_dual_name(str(name))).dual
+    return dataclasses.replace(sheaf, name=str(name))
+
+
+def _shaped(values: Any, count: int, source: Stalks, target: Stalks) -> Any:
+    if source.shape is None or target.shape is None:
+        return values
+    p, q = math.prod(target.shape), math.prod(source.shape)
+    is_multiple = p == q and values.shape == (count,)
+    if is_multiple or source.shape == target.shape == ():
+        return values.reshape(count)
+    return values.reshape(count, p, q)
+
+
+def is_uniform(k: int, *sheaves: Sheaf) -> bool:
+    """Whether each sheaf's maps from k-cells all have one shape."""
+    return all(sheaf._stalks[j].shape is not None for sheaf in sheaves for j in (k, k + 1))
+
+
+def are_multiples(k: int, *sheaves: Sheaf) -> bool:
+    """Whether the maps from k-cells are held as multiples of the identity."""
+    return is_uniform(k, *sheaves) and all(
+        sheaf._coboundaries[k].signed_maps.ndim == 1 for sheaf in sheaves
+    )
+
+
+def full_maps(sheaf: Sheaf, k: int) -> Any:
+    """The maps from k-cells, of shape (entries, p, q), or run together if their shapes vary."""
+    maps = sheaf._maps(k)
+    maps = array_module(maps).asarray(maps)
+    if not are_multiples(k, sheaf):
+        return maps
+    return (
+        maps[:, None, None]
+        * np.eye(math.prod(sheaf._stalks[k].shape or ()), dtype=maps.dtype)[None]
+    )
+
+
+def full_weights(sheaf: Sheaf, k: int, dtype: Any) -> Any:
+    """The weight of each coordinate in degree k, flat."""
+    weights = sheaf._space(k).weights
+    if weights is None:
+        return np.ones(sheaf._stalks[k].total, dtype)
+    return array_module(weights).asarray(weights, dtype).ravel()
+
+
+def widest(arrays: Sequence[Any]) -> Any:
+    """The widest dtype among the arrays that are not None, or None if all are."""
+    dtypes = {array.dtype for array in arrays if array is not None}
+    if len(dtypes) > 1:
+        dtypes.add(np.dtype(np.float32))
+    return max(dtypes, key=lambda dtype: dtype.itemsize, default=None)
+
+
+def incidences(complex: CellComplex, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The (k+1)-cell and the k-cell of each incidence."""
+    rows = complex._incidence[k].rows
+    return rows.entry_rows(), np.asarray(rows.columns)
+
+
+def map_shapes(
+    complex: CellComplex, k: int, stalks: Sequence[Stalks]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The height and width of each map from a k-cell."""
+    cells, faces = incidences(complex, k)
+    return stalks[k + 1].sizes[cells], stalks[k].sizes[faces]
+
+
+def runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths laid end to end: each item's run, and its place in that run."""
+    require_room(lengths.sum(dtype=float))
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    return run, np.arange(len(run)) - offsets_of(lengths)[run]
+
+
+def places(heights: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For matrices of these shapes run together: each number's matrix, row and column."""
+    block, place = runs(heights * widths)
+    return block, *np.divmod(place, widths[block])
+
+
+def require_room(count: float) -> None:
+    if count > MAX_ENTRIES:
+        raise ValueError(
+            f"the result's maps would hold {count:.2g} numbers, over the limit of "
+            f"{MAX_ENTRIES:,}; use smaller stalks or fibres"
+        )
