@@ -38,8 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
     time = default_time(cloud, initial) if arguments.time is None else arguments.time
     _say("time", f"{time:.6g}", chosen=arguments.time is None)
 
-    build = finsler.stable_laplacian if arguments.scheme == "stable" else finsler.laplacian
-    values = flow(build(cloud, norm), initial, time)
+    values = flow(cloud, norm, arguments.scheme, initial, time)
     _say("heat", f"{_range(values)}, {cloud.volumes @ values:.5g} in all")
     if arguments.out is not None:
         write_points(arguments.out, points, values, name=NAME)

@@ -63,7 +63,7 @@ def choose_camera(samples: Samples, interest: np.ndarray | None, view: Any, up: 
     usual = 50.0 if _is_flat(unit, "xyz".index(up[-1])) else 18.0
     candidates = [
         (Camera.at(center, up, elevation, azimuth), preference)
-        for elevation, preference in ((usual, 1.0), (usual + 25, 0.7), (-25, 0.5), (-65, 0.4))
+        for elevation, preference in ((usual, 1.0), (usual + 25, 0.6), (-25, 0.5), (-65, 0.4))
         for azimuth in range(-65, 295, 30)
     ]
     scores = [weight * _merit(c.basis, unit, targets, normals) for c, weight in candidates]

@@ -56,7 +56,7 @@ def _banded(values: np.ndarray) -> dict[str, Any]:
     from matplotlib.colors import ListedColormap
 
     colors = colormaps["magma_r"](np.linspace(0, 0.9, _BANDS))
-    colors[0] = (0.96, 0.95, 0.92, 1)
+    colors[0] = (0.9, 0.89, 0.86, 1)
     return {"cmap": ListedColormap(colors), "limits": (0, values.max())}
 
 

@@ -80,7 +80,9 @@ def _read(complex: CellComplex, positions: Any) -> np.ndarray:
 def _place(count: int, ends: np.ndarray) -> np.ndarray:
     """Each connected part on its own, packed in rows."""
     if count > MAX_PLACED:
-        raise ValueError(f"at most {MAX_PLACED} nodes are placed for you, not {count}; give positions")
+        raise ValueError(
+            f"at most {MAX_PLACED} nodes are placed for you, not {count}; give positions"
+        )
     graph = nx.empty_graph(count)
     graph.add_edges_from(ends[ends[:, 0] != ends[:, 1]].tolist())
     parts = sorted(map(sorted, nx.connected_components(graph)), key=len, reverse=True)

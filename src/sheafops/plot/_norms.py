@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.cluster.vq import kmeans
+from scipy.spatial import KDTree
 
 from sheafops.finsler import Euclidean, Norm, PointCloud
 from sheafops.finsler._legendre import NormLike
@@ -125,12 +127,14 @@ def _legend(ax: "Axes") -> None:
 
     below = offset_copy(ax.transAxes, ax.figure.figure, y=-30 if ax.axison else 0, units="points")
     place: dict[str, Any] = {"bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-    ax.legend(loc="upper center", ncols=2, fontsize="small", frameon=False, **place)
+    ax.legend(loc="upper center", ncols=3, fontsize="small", frameon=False, **place)
 
 
 def _checked(norm: NormLike) -> Any:
     if norm is not None and (isinstance(norm, type) or not callable(norm)):
-        raise ValueError(f"norm must be a norm such as finsler.Lp(3), or a function J, not {norm!r}")
+        raise ValueError(
+            f"norm must be a norm such as finsler.Lp(3), or a function J, not {norm!r}"
+        )
     return Euclidean() if norm is None else norm
 
 
@@ -192,20 +196,23 @@ def _backdrop(ax: "Axes", samples: Samples) -> Scene | None:
 
 
 def _spread(samples: Samples, scene: Scene | None, count: int) -> tuple[np.ndarray, float]:
-    """Farthest-point samples among the visible points, and the least distance between them."""
+    """Evenly spread points among the visible ones, and the usual distance between them."""
     candidates = np.arange(len(samples.points))
     if scene is not None and samples.normals is not None:
         visible = scene.canvas.shows(scene.camera.project(samples.points), 1.5 * samples.radii)
         visible &= np.abs(samples.normals @ scene.camera.basis[2]) > 0.35
         candidates = candidates[visible] if visible.any() else candidates
-    points = samples.points[candidates]
-    chosen = [int(np.linalg.norm(points - points.mean(axis=0), axis=1).argmin())]
-    distances, gap = np.full(len(points), np.inf), samples.extent / 2
+    candidates = np.random.default_rng(0).permutation(candidates)[: max(5000, count)]
+    points = (samples.points[candidates] - samples.points.mean(axis=0)) / samples.extent
+    chosen, distances = [int(np.linalg.norm(points, axis=1).argmin())], np.inf
     for _ in range(min(count, len(points)) - 1):
         distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
         chosen.append(int(distances.argmax()))
-        gap = float(distances.max())
-    return candidates[chosen], gap
+    # Farthest-point sampling hugs the boundary. Lloyd's iteration draws it inwards.
+    centers = kmeans(points, points[chosen])[0]
+    chosen = np.unique(KDTree(points).query(centers)[1])
+    gaps = np.asarray(KDTree(points[chosen]).query(points[chosen], [2])[0])
+    return candidates[chosen], samples.extent * float(np.quantile(np.minimum(gaps, 0.5), 0.1))
 
 
 def _tangent_frames(samples: Samples, chosen: np.ndarray) -> np.ndarray:

@@ -25,6 +25,8 @@ class Samples(NamedTuple):
     radii: Float[np.ndarray, " m"]
     normals: Float[np.ndarray, "m 3"] | None
     """Of a surface in space, with no common orientation."""
+    dim: int
+    """Of the shape that they cover, or 0 if they are too few to cover any."""
     outliers: int
 
     @property
@@ -65,8 +67,8 @@ def sample(cloud: Any) -> Samples:
     places = np.full(len(first), -1)
     places[kept] = np.arange(len(kept))
     rows = first[kept]
-    radii, normals = _discs(points[rows], cloud, rows)
-    return Samples(points[rows], rows, places[copies], radii, normals, int((~near).sum()))
+    discs = _discs(points[rows], cloud, rows)
+    return Samples(points[rows], rows, places[copies], *discs, int((~near).sum()))
 
 
 def _extent(points: np.ndarray) -> float:
@@ -83,10 +85,10 @@ def _in_frame(points: np.ndarray) -> Bool[np.ndarray, " m"]:
     return ((points >= low - margin) & (points <= high + margin)).all(axis=1)
 
 
-def _discs(points: np.ndarray, cloud: Any, rows: np.ndarray) -> tuple[np.ndarray, Any]:
+def _discs(points: np.ndarray, cloud: Any, rows: np.ndarray) -> tuple[np.ndarray, Any, int]:
     extent = _extent(points)
     if len(points) <= 2 * _NEIGHBORS:
-        return np.full(len(points), 0.02 * extent), None
+        return np.full(len(points), 0.02 * extent), None, 0
     unit = (points - points.mean(axis=0)) / extent
     distances, others = map(np.asarray, KDTree(unit).query(unit, _NEIGHBORS + 1))
     offsets = unit[others] - unit[others].mean(axis=1, keepdims=True)
@@ -94,12 +96,12 @@ def _discs(points: np.ndarray, cloud: Any, rows: np.ndarray) -> tuple[np.ndarray
     dim = int(np.median((spreads > 0.15 * spreads[:, -1:]).sum(axis=1)))
     dim = cloud.dim if isinstance(cloud, PointCloud) else dim
     if dim == 1:
-        return np.full(len(points), 0.012 * extent), None
+        return np.full(len(points), 0.012 * extent), None, dim
     # The seventh neighbour closes the gaps of a random sample. A stray point stays small.
     reach = distances[:, 7 if dim == 2 else 1]
     radii = extent * np.minimum(np.minimum(reach, 1.5 * np.median(reach[others], axis=1)), 0.2)
     if (dim, points.shape[1]) != (2, 3):
-        return radii, None
+        return radii, None, dim
     if not isinstance(cloud, PointCloud):
-        return radii, directions[:, :, 0]
-    return radii, np.cross(cloud.frames[rows, :, 0], cloud.frames[rows, :, 1])
+        return radii, directions[:, :, 0], dim
+    return radii, np.cross(cloud.frames[rows, :, 0], cloud.frames[rows, :, 1]), dim

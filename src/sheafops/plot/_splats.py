@@ -57,9 +57,10 @@ class Canvas(NamedTuple):
 def splat(samples: Samples, camera: Camera, resolution: int) -> Canvas:
     """Rasterise the discs at about `resolution` pixels along the longer side."""
     seen, solid = camera.project(samples.points), samples.points.shape[1] == 3
-    pad = samples.radii.max() if solid else min(samples.radii.max(), 0.02 * samples.extent)
-    corner = seen[:, :2].min(axis=0) - pad
-    sides = seen[:, :2].max(axis=0) + pad - corner
+    # A filled region of the plane is cropped close, so that a rectangle keeps straight sides.
+    pad = samples.radii[:, None] * (1.0 if solid or samples.dim < 2 else 0.1)
+    corner = (seen[:, :2] - pad).min(axis=0)
+    sides = (seen[:, :2] + pad).max(axis=0) - corner
     pixel = max(sides.max() / resolution, np.sqrt(np.pi * np.sum(samples.radii**2) / _BUDGET))
     width, height = np.ceil(sides / pixel).astype(int).tolist()
     centers, radii = (seen - [*corner, 0]) / pixel, np.maximum(samples.radii / pixel, 1.2)
@@ -94,7 +95,10 @@ def _fragments(
     within = (centers[:, :2] - cells - 0.5).astype(np.float32)
     reaches = np.ceil(radii).astype(int)
     for reach in np.unique(reaches):
-        steps, group = np.arange(-reach, reach + 1, dtype=np.int32), np.flatnonzero(reaches == reach)
+        steps, group = (
+            np.arange(-reach, reach + 1, dtype=np.int32),
+            np.flatnonzero(reaches == reach),
+        )
         for discs in np.array_split(group, 1 + len(group) * len(steps) ** 2 // _BATCH):
             dx = steps.astype(np.float32)[None, None, :] - within[discs, 0, None, None]
             dy = steps.astype(np.float32)[None, :, None] - within[discs, 1, None, None]

@@ -96,10 +96,11 @@ class Scale(NamedTuple):
 
     def bar(self, ax: "Axes", label: str | None, *, below: bool = False) -> "Colorbar":
         """A slim colour bar beside the Axes."""
-        side = "bottom" if below else "right"
+        side, anchor = "bottom" if below else "right", ax.get_anchor()
         bar = ax.figure.colorbar(
             self.colors, ax=ax, location=side, extend=self.clipped, shrink=0.6, aspect=24, pad=0.03
         )
+        ax.set_anchor(anchor)
         bar.set_label(label or "")
         bar.outline.set_visible(False)  # pyright: ignore[reportCallIssue]
         bar.ax.tick_params(labelsize="small", length=2)
