@@ -9,6 +9,7 @@ import pytest
 
 # Compiling takes most of the tests' time, and their programs are too small to gain from it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+jax.config.update("jax_num_cpu_devices", 5)  # Virtual devices, for sharding.
 
 
 @pytest.fixture

@@ -69,7 +69,7 @@ def test_each_d_comes_from_the_space_that_reaches_it(rng):
         ("A∘d", r"after d: A takes C⁰\(F\).*given C¹\(F\)"),
         ("1e999 d", "finite"),
         ("__import__('os')", "cannot read"),
-        ("(" * 51 + "d" + ")" * 51, "limit of 50"),
+        ("(" * 33 + "d" + ")" * 33, "limit of 32"),
         ("I∘" * 6000 + "I", "10,000 characters"),
     ],
     ids=lambda text: text[:16],
@@ -80,12 +80,9 @@ def test_mistakes_are_named(text, message):
 
 
 def test_expressions_at_the_limits():
-    deep = so.compose("-2∘I∘(I" * 50 + "+I" + ")" * 50, F.cochains(0))
-    expected = 1.0
-    for _ in range(50):
-        expected = -2 * (1 + expected)
-    assert_close(deep.fuse()(np.ones(4)), np.full(4, expected))
-    assert so.compose("+".join(["I"] * 2000), F.cochains(0)).to_dense()[0, 0] == 2000
+    deep = so.compose("I+2∘I∘(" * 32 + "I" + ")" * 32, F.cochains(0))
+    assert_close(deep.fuse()(np.ones(4)), np.full(4, 2.0**33 - 1))
+    assert so.compose("+".join(["I"] * 1000), F.cochains(0)).to_dense()[0, 0] == 1000
 
 
 PIECES = ["d", "δ", "I", "J", "A", "∘", "∘", ".", "*", "+", "-", "(", ")", "2", " ", "1e40"]

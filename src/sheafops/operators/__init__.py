@@ -4,10 +4,12 @@ from sheafops.operators._adjoint_check import check_adjoint
 from sheafops.operators._lift import lift
 from sheafops.operators._linear import from_matrix, identify, stalkwise
 from sheafops.operators._operator import Operator, Step
+from sheafops.operators._shard import ShardedOperator, shard
 from sheafops.operators._space import Space, SpaceMismatchError
 
 __all__ = [
     "Operator",
+    "ShardedOperator",
     "Space",
     "SpaceMismatchError",
     "Step",
@@ -15,5 +17,6 @@ __all__ = [
     "from_matrix",
     "identify",
     "lift",
+    "shard",
     "stalkwise",
 ]

@@ -31,14 +31,14 @@ class Renumbered(Operator):
     def is_linear(self) -> bool:
         return self.body.is_linear
 
-    def enter(self, x: Flat) -> Flat:
+    def _enter(self, x: Flat) -> Flat:
         return take(x.reshape(len(self.rank), -1), self.order).reshape(-1, x.shape[1])
 
-    def leave(self, y: Flat) -> Flat:
+    def _leave(self, y: Flat) -> Flat:
         return take(y.reshape(len(self.order), -1), self.rank).reshape(-1, y.shape[1])
 
     def _apply(self, x: Flat) -> Flat:
-        return self.leave(self.body._apply(self.enter(x)))
+        return self._leave(self.body._apply(self._enter(x)))
 
     def _text(self) -> tuple[str, int]:
         return self.body._text()
@@ -50,7 +50,7 @@ class Renumbered(Operator):
         return Renumbered(self.body._adjoint(), self.order, self.rank, self.codomain, self.domain)
 
     def _jacobian(self, x: Flat) -> Operator:
-        body = self.body._jacobian(self.enter(x))
+        body = self.body._jacobian(self._enter(x))
         return Renumbered(body, self.order, self.rank, self.domain, self.codomain)
 
     def _sparse(self) -> scipy.sparse.csr_array:
@@ -86,10 +86,12 @@ class Fused(Operator):
 
     def __call__(self, x: jax.typing.ArrayLike) -> Array:
         x = self.domain.check(x)
-        return _run(self.body, x, (*self.codomain.shape, *x.shape[len(self.domain.shape) :]))
+        return run_compiled(
+            self.body, x, (*self.codomain.shape, *x.shape[len(self.domain.shape) :])
+        )
 
     def _apply(self, x: Flat) -> Flat:
-        return _run(self.body, x, (self.codomain.size, x.shape[1]))
+        return run_compiled(self.body, x, (self.codomain.size, x.shape[1]))
 
     def _text(self) -> tuple[str, int]:
         return self.written[0].text, self.written[0].binding
@@ -114,7 +116,7 @@ class Fused(Operator):
         return self.body._sparse()
 
 
-def _run(body: Operator, x: Array, shape: tuple[int, ...]) -> Array:
+def run_compiled(body: Operator, x: Array, shape: tuple[int, ...]) -> Array:
     """`eqx.filter_jit` at a fraction of its cost per call, which shows at 100,000 points."""
     leaves, tree = jax.tree.flatten(body)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]

@@ -17,7 +17,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from sheafops.operators import _convert
 from sheafops.operators._space import Space
-from sheafops.sparse._host import is_concrete, stored
+from sheafops.sparse._host import eagerly, is_concrete, stored
+from sheafops.sparse._module import Module
 
 # Inside an expression, cochains travel flattened, with an axis of channels.
 Flat = Float[Array, "size channels"]
@@ -34,7 +35,7 @@ class Step(NamedTuple):
     value: Array
 
 
-class Operator(eqx.Module):
+class Operator(Module):
     """A map from one `Space` to another, linear or not.
 
     Operators come from sheaves (`F.d()`), from `lift`, `identify`, `stalkwise` and `from_matrix`,
@@ -62,6 +63,10 @@ class Operator(eqx.Module):
     is_linear: eqx.AbstractVar[bool]
 
     __array_ufunc__ = None  # A NumPy scalar on the left defers to __rmul__.
+
+    # Compared by identity, as functions are, so that `jax.jit(operator)` works.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
 
     @abc.abstractmethod
     def _apply(self, x: Flat) -> Flat:
@@ -181,16 +186,7 @@ class Operator(eqx.Module):
 
     def __add__(self, other: "Operator") -> "Operator":
         _require_operator(self, "+", other)
-        for verb, ours, theirs in (
-            ("takes", self.domain, other.domain),
-            ("returns", self.codomain, other.codomain),
-        ):
-            if ours != theirs:
-                raise ours._mismatch(
-                    theirs,
-                    f"cannot add {self} and {other}: the first {verb} {ours._described()}, "
-                    f"but the second {verb} {theirs._described()}",
-                )
+        require_addable(self, other)
         return Sum((*terms_of(self), *terms_of(other)))
 
     def __radd__(self, other: Any) -> "Operator":
@@ -206,12 +202,14 @@ class Operator(eqx.Module):
     def __mul__(self, factor: ArrayLike) -> "Operator":
         if isinstance(factor, Operator):
             raise ValueError(f"* scales by a number; to compose {self} with {factor}, use @")
-        scalar = stored(factor, f"a factor of {self}")
+        scalar = stored(factor, "an operator's factor")
         if scalar.ndim:
             raise ValueError(
                 f"a factor of {self} must be one number, not an array of shape {scalar.shape}; "
                 "call the operator to apply it, or use so.stalkwise for a factor per cell"
             )
+        if isinstance(self, Scaled):
+            return Scaled(eagerly(operator.mul, scalar, self.factor), self.operand)
         return Scaled(scalar, self)
 
     __rmul__ = __mul__
@@ -393,6 +391,19 @@ def map_leaves(op: Operator, replace: Callable[[Any], Operator]) -> Operator:
     if isinstance(op, Sum):
         return Sum(tuple(map_leaves(term, replace) for term in op.terms))
     return replace(op)
+
+
+def require_addable(first: Operator, second: Operator) -> None:
+    for verb, ours, theirs in (
+        ("takes", first.domain, second.domain),
+        ("returns", first.codomain, second.codomain),
+    ):
+        if ours != theirs:
+            raise ours._mismatch(
+                theirs,
+                f"cannot add {first} and {second}: the first {verb} {ours._described()}, "
+                f"but the second {verb} {theirs._described()}",
+            )
 
 
 def _bracketed(op: Operator, needed: int) -> str:

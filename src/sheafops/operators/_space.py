@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from sheafops.operators._stalks import Stalks
 from sheafops.sparse._host import array_module, is_concrete, offsets_of, on_device, real_array
+from sheafops.sparse._module import Module
 
 
 class SpaceMismatchError(ValueError):
@@ -28,7 +29,7 @@ class SpaceMismatchError(ValueError):
 
 
 @final
-class Space(eqx.Module):
+class Space(Module):
     """A space of cochains or chains: one vector, in its stalk, for each cell of some dimension.
 
     Get one from `Sheaf.cochains` or `Cosheaf.chains`. Its elements are plain arrays of shape
@@ -180,6 +181,10 @@ class Space(eqx.Module):
     def _resized(self, count: int) -> "Space":
         """The plain space over another number of cells, for stalks of one size."""
         return Space(self._name, self._degree, Stalks(count, self._stalks.shape))
+
+    def _without_owner(self) -> "Space":
+        """The same space, no longer keeping its sheaf in memory."""
+        return Space(self._name, self._degree, self._stalks, self._scales, self._family, self._tag)
 
     def _cells(self) -> Any:
         if self._owner is None:

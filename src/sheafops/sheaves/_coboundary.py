@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse
@@ -14,10 +13,11 @@ from sheafops.sheaves._complex import CellComplex
 from sheafops.sheaves._labels import cell_name
 from sheafops.sparse._host import array_module, eagerly, on_device, take
 from sheafops.sparse._matrices import BlockSparse, block_entries
+from sheafops.sparse._module import Module
 from sheafops.sparse._pattern import Pattern
 
 
-class Coboundary(eqx.Module):
+class Coboundary(Module):
     """The signed maps of one degree, in incidence order.
 
     With stalks of one size they are the blocks of a matrix on the complex's own pattern. Otherwise

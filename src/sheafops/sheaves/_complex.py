@@ -15,11 +15,12 @@ from sheafops.sheaves._graph_input import whole_number
 from sheafops.sheaves._higher_cells import Level
 from sheafops.sheaves._labels import CellIndex, Labels, cell_keys, cell_name
 from sheafops.sparse._host import array_module, on_device, stored
+from sheafops.sparse._module import Module
 from sheafops.sparse._pattern import Pattern
 
 
 @final
-class CellComplex(eqx.Module):
+class CellComplex(Module):
     """Nodes, edges and higher cells, with the signed incidence between them.
 
     Build one with `from_edges`, `from_networkx`, `from_simplices` or `from_polygons`. It is a

@@ -7,7 +7,7 @@ import numpy as np
 
 from sheafops.operators._lift import lift
 from sheafops.operators._linear import identify, require_spaces, stalkwise
-from sheafops.operators._operator import Operator, product_of
+from sheafops.operators._operator import Operator, Sum, product_of, require_addable, terms_of
 from sheafops.operators._space import Space, SpaceMismatchError
 from sheafops.sheaves._labels import cell_name
 from sheafops.sheaves._parser import Composition, Name, Node, Total, parse
@@ -29,7 +29,7 @@ def compose(text: str, space: Space, /, **names: Any) -> Operator:
 
     Any other name is looked up in `names`. An operator stands for itself, a callable is lifted to
     the space that reaches it, a number scales, and an array acts as in `stalkwise`. The text is
-    parsed, never evaluated; it may be 10,000 characters long, with brackets 50 deep.
+    parsed, never evaluated; it may be 10,000 characters long, with brackets 32 deep.
 
     Example:
         >>> import sheafops as so
@@ -56,7 +56,9 @@ def _resolve(node: Node, space: Space, names: dict[str, Any]) -> Operator:
     if isinstance(node, Total):
         terms = [(minus, _resolve(term, space, names)) for minus, term in node.terms]
         first, *rest = (-term if minus else term for minus, term in terms)
-        return sum(rest, first)
+        for term in rest:
+            require_addable(first, term)
+        return Sum(tuple(t for term in (first, *rest) for t in terms_of(term))) if rest else first
     if isinstance(node, Composition):
         return _composition(node.factors, space, names)
     if (number := _as_number(node, names)) is not None:

@@ -16,9 +16,10 @@ from sheafops.sheaves._complex import CellComplex
 from sheafops.sheaves._graph_input import whole_number
 from sheafops.sheaves._labels import cell_name
 from sheafops.sparse._host import array_module, is_concrete, on_device, stored
+from sheafops.sparse._module import Module
 
 
-class Graded(eqx.Module):
+class Graded(Module):
     complex: eqx.AbstractVar[CellComplex]
     name: eqx.AbstractVar[str]
 

@@ -11,7 +11,7 @@ import unicodedata
 from typing import NamedTuple, NoReturn
 
 MAX_CHARACTERS = 10_000
-MAX_NESTING = 50
+MAX_NESTING = 32
 
 _TOKEN = re.compile(
     r"(?P<number>[0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\dᵀ][^\Wᵀ]*|∂)"

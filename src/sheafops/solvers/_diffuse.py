@@ -10,12 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from sheafops.operators._fused import Fused, Renumbered
 from sheafops.operators._operator import Operator
+from sheafops.operators._shard import ShardedOperator
 from sheafops.solvers._chebyshev import Chebyshev
 from sheafops.solvers._errors import ConvergenceError
 from sheafops.solvers._march import NOT_FINITE, OK, OUT_OF_STEPS, Problem, march
+from sheafops.solvers._progress import Progress
 from sheafops.sparse._host import is_concrete
 
+# Below this size, fusing takes longer than it saves.
+_WORTH_FUSING = 2000
 _BAD_TIME, _BAD_START = 3, 4
 _MESSAGES = {
     OUT_OF_STEPS: "diffuse ran out of steps: raise max_steps, loosen rtol or shorten t",
@@ -62,7 +67,7 @@ def diffuse(
         adjoint: Any diffrax adjoint.
         dt0: The length of the first step.
         max_steps: The most steps to try on the way to each time (in all, under `diffeqsolve`).
-        progress: Whether to show a progress bar on stderr.
+        progress: Whether to show a progress bar on stderr, once a run has taken two seconds.
 
     Returns:
         f(t), of shape `t.shape + f0.shape` and in the dtype of `f0`.
@@ -93,8 +98,17 @@ def diffuse(
     tolerances = _array(rtol, dtype), _array(atol if atol is not None else 0, dtype)
     first = None if dt0 is None else _array(dt0, dtype)
     options = solver, stepsize_controller, adjoint, max_steps, progress
-    f, status = _solve(L, f0, len(operator.domain.shape), times, *tolerances, first, *options)
-    return _checked(f, status)
+    arguments = (len(operator.domain.shape), times, *tolerances, first, *options)
+    if isinstance(L, Operator) and not isinstance(L, Fused) and L.domain.size >= _WORTH_FUSING:
+        L = L.fuse()
+    inner = L.body if isinstance(L, Fused) else L
+    if not isinstance(inner, Renumbered | ShardedOperator):
+        return _checked(*_solve(inner, f0, *arguments))
+    # The flow runs in the operator's own order of cells, which is entered and left only once.
+    start = inner._enter(f0.reshape(inner.domain.size, -1)).reshape(-1, *f0.shape[1:])
+    f, status = _solve(inner.body, start, *arguments)
+    f = jax.vmap(inner._leave)(f.reshape(times.size, inner.body.domain.size, -1))
+    return _checked(f.reshape(times.shape + f0.shape), status)
 
 
 def _array(x: Any, dtype: np.dtype) -> Any:
@@ -159,7 +173,7 @@ def _solve(
     good_time, good_start = jnp.all(jnp.isfinite(t) & (t >= 0)), jnp.all(jnp.isfinite(f0))
     y0, times = f0.astype(t.dtype), jnp.where(good_time & good_start, t, 0).ravel()
     order = jnp.argsort(times) if t.size > 1 else np.zeros(1, int)
-    meter = diffrax.TqdmProgressMeter(refresh_steps=5) if progress else diffrax.NoProgressMeter()
+    meter = Progress(refresh_steps=5) if progress else diffrax.NoProgressMeter()
     if isinstance(solver, Chebyshev) and controller is None and adjoint is None:
         # This traces L once, and exposes to differentiation the arrays its functions close over.
         field = eqx.filter_closure_convert(lambda t, y: _slope(t, y, L), times[0], y0)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from sheafops.sparse import _blocks, _primitives
 from sheafops.sparse._blocks import Blocks
 from sheafops.sparse._host import array_module, eagerly, offsets_of, on_device
+from sheafops.sparse._module import Module
 from sheafops.sparse._pattern import Pattern
 
 
@@ -28,7 +29,7 @@ class Entries(NamedTuple):
     values: Any
 
 
-class AbstractMatrix(eqx.Module):
+class AbstractMatrix(Module):
     @abc.abstractmethod
     def apply(self, x: Float[Array, "columns channels"]) -> Float[Array, "rows channels"]:
         """The product with a nonempty `x`."""

@@ -33,6 +33,7 @@ class Adjacency(NamedTuple):
 
     pattern: Pattern
     ends: Int[Array, " entries"]
+    owners: Int[Array, " ends"]  # The row of each end's node.
 
 
 def adjacency(incidence: Pattern, order: np.ndarray | None = None) -> Adjacency:
@@ -56,7 +57,8 @@ def adjacency(incidence: Pattern, order: np.ndarray | None = None) -> Adjacency:
     mirror = xp.where(is_diagonal, position, inverse_permutation(ends)[other])
     del position, other
     rows = Rows.of(offsets, row[mirror])
-    return Adjacency(Pattern(rows, rows, on_device(mirror)), on_device(ends))
+    owners = incidence.rows.columns if order is None else inverse_permutation(order)[nodes]
+    return Adjacency(Pattern(rows, rows, on_device(mirror)), on_device(ends), on_device(owners))
 
 
 def node_product(
@@ -71,20 +73,15 @@ def node_product(
 
 @jax.jit
 def _node_blocks(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks) -> Blocks:
-    rows = layout.pattern.rows
-    is_diagonal = layout.ends >= len(a)
-    end = jnp.where(is_diagonal, 0, layout.ends)
-    left = _blocks.transpose(take(a, end))
+    """Products are taken in edge order and moved once, so a gradient scatters only once."""
+    left, far = _blocks.transpose(a), b.reshape(-1, 2, *b.shape[1:])[:, ::-1].reshape(b.shape)
     if middle is not None:
-        left = _blocks.multiply(left, middle if len(middle) == 1 else take(middle, end >> 1))
-    near, far = take(b, end), take(b, end ^ 1)
+        left = _blocks.multiply(left, middle if len(middle) == 1 else jnp.repeat(middle, 2, axis=0))
     # Adding an edge's two blocks first makes the row sums of a difference exactly zero.
-    blocks, sums = _blocks.multiply(left, far), _blocks.multiply(left, near + far)
-    if blocks.ndim == 2:
-        blocks, sums = (_blocks.full(stack, blocks.shape[1]) for stack in (blocks, sums))
-    sums = jnp.where(is_diagonal.reshape(-1, *[1] * (sums.ndim - 1)), 0, sums)
-    sums = jax.ops.segment_sum(sums, rows.entry_rows(), rows.count, indices_are_sorted=True)
-    return blocks.at[rows.offsets[:-1]].set(sums, indices_are_sorted=True, unique_indices=True)
+    blocks, sums = _blocks.multiply(left, far), _blocks.multiply(left, b + far)
+    sums = jax.ops.segment_sum(sums, layout.owners, layout.pattern.shape[0])
+    blocks = take(jnp.concatenate([blocks, sums]), layout.ends)
+    return _blocks.full(blocks, blocks.shape[1]) if blocks.ndim == 2 else blocks
 
 
 def count_terms(a: Entries, b: Entries, inner: int) -> int:

@@ -16,12 +16,13 @@ from sheafops.sparse._host import (
     repeated_range,
     take,
 )
+from sheafops.sparse._module import Module
 
 MAX_ENTRIES = 2**31 - 1
 SEGMENT = 8
 
 
-class Rows(eqx.Module):
+class Rows(Module):
     """Compressed rows: row i holds the entries `offsets[i]` to `offsets[i + 1]`.
 
     The portable product cuts rows into segments of `SEGMENT` entries, so that a hub costs no more
@@ -54,7 +55,7 @@ class Rows(eqx.Module):
         return repeated_range(xp.diff(xp.asarray(self.offsets)), len(self.columns))
 
 
-class Pattern(eqx.Module):
+class Pattern(Module):
     """The rows of a matrix and of its transpose, so that neither product has to scatter.
 
     Entry k of the transpose is entry `order[k]` of the matrix; if `flipped`, the other way round.

@@ -1,0 +1,107 @@
+"""Choosing a device for every cell of a fused expression, and rebuilding it for one device."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from sheafops.operators._fuse import acts_on_cells
+from sheafops.operators._fused import Renumbered
+from sheafops.operators._lift import Lift
+from sheafops.operators._linear import Matrix
+from sheafops.operators._operator import Operator, leaves_of, map_leaves
+from sheafops.sparse._halo import Dealer, split_rows
+from sheafops.sparse._matrices import BlockDiagonal, BlockSparse, Dense
+from sheafops.sparse._partition import Partition, bisection, connectivity, even_counts, following
+
+# Spaces with equally many cells share a partition, so that `identify` moves nothing.
+Partitions = dict[int, Partition]
+
+
+def deal(plain: Operator, mesh: Mesh) -> tuple[Operator, Partition, Partition]:
+    """One device's operator, over split arrays, and the partitions of its domain and codomain."""
+    found = list(_leaves(plain, None))
+    for leaf, _ in found:
+        _check(leaf, mesh.size)
+    partitions = _partitions(found, mesh.size)
+    local = _rebuild(plain, partitions, Dealer(mesh), mesh)
+    return local, partitions[plain.domain.num_cells], partitions[plain.codomain.num_cells]
+
+
+def _leaves(op: Operator, within: Renumbered | None) -> Iterator[tuple[Any, Renumbered | None]]:
+    for leaf in leaves_of(op):
+        yield from _leaves(leaf.body, leaf) if isinstance(leaf, Renumbered) else [(leaf, within)]
+
+
+def _check(leaf: Any, devices: int) -> None:
+    cells, matrix = (leaf.codomain.num_cells, leaf.domain.num_cells), getattr(leaf, "matrix", None)
+    if isinstance(matrix, Dense):
+        problem = "its graph is nearly complete, so every device would need every value"
+    elif min(cells) < devices:
+        problem = f"it has {min(cells)} cells for {devices} devices"
+    elif acts_on_cells(leaf, cells[0]):
+        return
+    elif not isinstance(matrix, BlockSparse):
+        problem = "it is sharded already, or its stalks differ in size"
+    elif matrix.pattern.shape != cells or not matrix.pattern.num_entries:
+        problem = "it is empty, or is stored number by number and not in one block for each cell"
+    else:
+        return
+    raise ValueError(f"cannot shard the factor {leaf}: {problem}")
+
+
+def _partitions(found: list[tuple[Any, Renumbered | None]], parts: int) -> Partitions:
+    """Cut the largest matrix's graph, and let the other sets of cells follow."""
+    sparse = [
+        (leaf.matrix, within)
+        for leaf, within in found
+        if not acts_on_cells(leaf, leaf.domain.num_cells)
+    ]
+    sparse.sort(key=lambda pair: -pair[0].pattern.num_entries)
+    partitions: Partitions = {}
+    while pending := [
+        pair for pair in sparse if not set(pair[0].pattern.shape) <= partitions.keys()
+    ]:
+        touching = [pair for pair in pending if set(pair[0].pattern.shape) & partitions.keys()]
+        matrix, within = (touching or pending)[0]
+        rows, columns = matrix.pattern.shape
+        if touching:
+            pattern = matrix.pattern if columns in partitions else matrix.pattern.T
+            partitions[pattern.shape[0]] = following(pattern.rows, partitions[pattern.shape[1]])
+            continue
+        graph = connectivity(matrix.pattern if rows >= columns else matrix.pattern.T)
+        if not matrix.centred:
+            graph = (graph + graph.T if rows == columns else graph.T @ graph).tocsr()
+        partition = bisection(graph, parts)
+        if within is not None:
+            partition = partition.renumbered(np.asarray(within.rank), np.asarray(within.order))
+        partitions[min(rows, columns)] = partition
+    for count in {leaf.domain.num_cells for leaf, _ in found} - partitions.keys():
+        partitions[count] = Partition.of(np.arange(count), even_counts(count, parts))
+    return partitions
+
+
+def _rebuild(op: Operator, partitions: Partitions, dealer: Dealer, mesh: Mesh) -> Operator:
+    def local(leaf: Any) -> Operator:
+        source, target = (partitions[space.num_cells] for space in (leaf.domain, leaf.codomain))
+        if isinstance(leaf, Renumbered):
+            inner = source.renumbered(np.asarray(leaf.order), np.asarray(leaf.rank))
+            return _rebuild(leaf.body, {len(inner.slots): inner}, dealer, mesh)
+
+        def split(array: Any) -> Any:
+            return split_rows(array, source.cells, mesh) if eqx.is_array(array) else array
+
+        spaces = (leaf.domain._resized(source.width), leaf.codomain._resized(target.width))
+        if isinstance(leaf, Lift):
+            return Lift(leaf.fn, jax.tree.map(split, leaf.params), *spaces, leaf.name)
+        if isinstance(leaf.matrix, BlockSparse):
+            return Matrix(dealer.deal(leaf.matrix, target, source), *spaces, leaf.symbols)
+        blocks = leaf.matrix.blocks
+        blocks = split(blocks) if blocks is not None and len(blocks) > 1 else blocks
+        matrix = BlockDiagonal(blocks, source.width, leaf.matrix.transposed)
+        return Matrix(matrix, *spaces, leaf.symbols)
+
+    return map_leaves(op, local)

@@ -1,0 +1,229 @@
+"""An operator spread over several devices."""
+
+import math
+from typing import Any, NoReturn, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, ArrayLike, Int
+
+from sheafops.operators._deal import deal
+from sheafops.operators._fused import run_compiled
+from sheafops.operators._linear import between_weights
+from sheafops.operators._operator import ATOM, Flat, Operator, leaves_of
+from sheafops.operators._space import Space
+from sheafops.sparse._halo import AXIS, HaloMatrix, Split, split_each
+from sheafops.sparse._host import is_concrete, take
+
+
+class _Remote(Operator):
+    """An operator that can only be applied: its adjoint and Jacobian come from JAX's."""
+
+    def _adjoint(self) -> Operator:
+        source, target, name = self.domain, self.codomain, f"({self})*"
+        plain = _Derivative(self._plain(), None, target._plain(), source._plain(), name)
+        return _Derivative(
+            between_weights(plain, target, source), None, target, source, name, False
+        )
+
+    def _jacobian(self, x: Flat) -> Operator:
+        if self.is_linear:
+            return self
+        return _Derivative(self._plain(), x, self.domain, self.codomain, f"({self})′", False)
+
+    def _sparse(self) -> NoReturn:
+        raise ValueError(
+            f"{self} is spread over devices; take the matrix of the unsharded operator"
+        )
+
+    def _plain(self) -> Operator:
+        spaces = (self.domain._plain(), self.codomain._plain())
+        return eqx.tree_at(lambda op: (op.domain, op.codomain), self, spaces)
+
+
+@final
+class _Derivative(_Remote):
+    """The operand's Jacobian at `point`, or with no point the linear operand, maybe transposed."""
+
+    operand: Operator
+    point: Flat | None
+    domain: Space
+    codomain: Space
+    name: str = eqx.field(static=True)
+    transposed: bool = eqx.field(static=True, default=True)
+
+    @property
+    def is_linear(self) -> bool:
+        return True
+
+    def _text(self) -> tuple[str, int]:
+        return self.name, ATOM
+
+    @eqx.filter_jit
+    def _apply(self, x: Flat) -> Flat:
+        if self.transposed:
+            zero = jax.numpy.zeros((self.codomain.size, x.shape[1]), x.dtype)
+            return jax.vjp(self.operand._apply, zero)[1](x)[0]
+        if self.point is None:
+            return self.operand._apply(x)
+        point = jax.numpy.broadcast_to(self.point.astype(x.dtype), x.shape)
+        return jax.jvp(self.operand._apply, (point,), (x,))[1]
+
+
+@final
+class _OnDevices(_Remote):
+    """Runs each device's `local` operator on its own rows. A padding row copies its `twin`."""
+
+    local: Operator
+    twins: Split
+    domain: Space
+    codomain: Space
+    mesh: Mesh = eqx.field(static=True)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.local.is_linear
+
+    def _text(self) -> tuple[str, int]:
+        return self.local._text()
+
+    def _apply(self, x: Flat) -> Flat:
+        def is_split(node: object) -> bool:
+            return isinstance(node, Split)
+
+        def on_one_device(arrays: Any, x: Flat) -> Flat:
+            whole = eqx.combine(arrays, rest)
+            local, twins = jax.tree.map(
+                lambda a: a.array if is_split(a) else a, whole, is_leaf=is_split
+            )
+            y = local._apply(x)
+            return take(y.reshape(len(twins), -1), twins).reshape(y.shape)
+
+        arrays, rest = eqx.partition((self.local, self.twins), eqx.is_array)
+        rows, everywhere = PartitionSpec(AXIS), PartitionSpec()
+        specs = jax.tree.map(
+            lambda a: rows if is_split(a) else everywhere, arrays, is_leaf=is_split
+        )
+        return jax.shard_map(
+            on_one_device, mesh=self.mesh, in_specs=(specs, rows), out_specs=rows, check_vma=False
+        )(arrays, x)
+
+
+@final
+class ShardedOperator(_Remote):
+    """The result of `shard`: an `Operator` whose matrices and parameters lie on several devices.
+
+    Calling it takes and returns whole cochains in the usual order, so each call gathers one
+    result. `diffuse` does that only at the end. To do the same in a loop of your own, `distribute`
+    the input, use `apply_distributed`, which exchanges nothing but halos, and `collect` the result.
+
+    Example:
+        >>> import jax, sheafops as so
+        >>> path = so.CellComplex.from_edges([(i, i + 1) for i in range(9)])
+        >>> L = so.Sheaf.constant(path).laplacian()
+        >>> S = so.shard(L, jax.make_mesh((1,), ("devices",)))
+        >>> S.collect(S.apply_distributed(S.distribute(range(10)))).tolist()
+        [-1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0]
+    """
+
+    body: _OnDevices
+    order: Int[Array, " rows"]
+    rank: Int[Array, " cells"]
+    domain: Space
+    codomain: Space
+    text: tuple[str, int] = eqx.field(static=True)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.body.is_linear
+
+    @property
+    def halo_size(self) -> int:
+        """How many numbers all devices together send in one application, for each channel."""
+        total = 0
+        for leaf in leaves_of(self.body.local):
+            matrix = getattr(leaf, "matrix", None)
+            if isinstance(matrix, HaloMatrix):
+                sizes = [send.size // self.body.mesh.size for send in jax.tree.leaves(matrix.sends)]
+                cells = sum(n * len(route) for n, route in zip(sizes, matrix.routes, strict=True))
+                total += cells * math.prod(leaf.domain.shape[1:])
+        return total
+
+    def distribute(self, x: ArrayLike) -> Array:
+        """A cochain of the domain, with its rows reordered, padded and dealt out to the devices."""
+        x = self.domain.check(x)
+        y = self._enter(x.reshape(self.domain.size, -1))
+        return y.reshape(len(self.order), *x.shape[1:])
+
+    def apply_distributed(self, x: Array) -> Array:
+        """Apply to a distributed cochain, and leave the result distributed."""
+        x = self.body.domain.check(x)
+        channels = x.shape[len(self.domain.shape) :]
+        return run_compiled(self.body, x, (*self.body.codomain.shape, *channels))
+
+    def collect(self, y: Array) -> Array:
+        """A distributed cochain of the codomain, whole and in the usual order."""
+        y = self.body.codomain.check(y)
+        return self._leave(y.reshape(self.body.codomain.size, -1)).reshape(-1, *y.shape[1:])
+
+    def _enter(self, x: Flat) -> Flat:
+        mesh = self.body.mesh
+        if is_concrete(x) and not (
+            isinstance(x.sharding, NamedSharding) and x.sharding.mesh == mesh
+        ):
+            x = jax.device_put(np.asarray(x), NamedSharding(mesh, PartitionSpec()))
+        return _take_cells(x, self.domain.num_cells, self.order, mesh, PartitionSpec(AXIS))
+
+    def _leave(self, y: Flat) -> Flat:
+        count = self.body.codomain.num_cells
+        return _take_cells(y, count, self.rank, self.body.mesh, PartitionSpec())
+
+    def _apply(self, x: Flat) -> Flat:
+        shape = (self.body.codomain.size, x.shape[1])
+        return self._leave(run_compiled(self.body, self._enter(x), shape))
+
+    def _text(self) -> tuple[str, int]:
+        return self.text
+
+
+@jax.jit(static_argnums=(1, 3, 4))
+def _take_cells(x: Flat, count: int, cells: Array, mesh: Mesh, spec: PartitionSpec) -> Flat:
+    y = take(x.reshape(count, -1), cells).reshape(-1, x.shape[1])
+    return jax.lax.with_sharding_constraint(y, NamedSharding(mesh, spec))
+
+
+def shard(operator: Operator, mesh: Mesh) -> ShardedOperator:
+    """Fuse an operator and spread it over all the devices of a mesh.
+
+    The cells are cut into compact parts, one for each device. A device keeps only its part of each
+    matrix and of each per-cell parameter, and fetches its neighbours' boundary values (the halo)
+    before each sparse product. Applying, diffusing and differentiating work as before. With several
+    processes, each builds the same operator and calls `shard`; it can then drop the original.
+
+    The stalks of each space must have one size, and the graph must not be nearly complete.
+
+    Example:
+        >>> import jax, sheafops as so
+        >>> path = so.CellComplex.from_edges([(i, i + 1) for i in range(9)])
+        >>> L = so.Sheaf.constant(path).laplacian()
+        >>> so.shard(L, jax.make_mesh((1,), ("devices",)))
+        <Operator δ∘d: C⁰(F) → C⁰(F)>
+    """
+    if not isinstance(operator, Operator) or not isinstance(mesh, Mesh):
+        raise ValueError(
+            "shard takes an Operator and a jax.sharding.Mesh, such as jax.make_mesh gives"
+        )
+    mesh = Mesh(mesh.devices.ravel(), (AXIS,))
+    local, source, target = deal(operator.fuse()._plain(), mesh)
+    places = np.arange(target.width, dtype=np.int32)
+    twins = split_each([places * (places < count) for count in target.counts], mesh)
+    inner = (
+        space._resized(part.cells.size)
+        for space, part in ((operator.domain, source), (operator.codomain, target))
+    )
+    order = split_each(list(source.cells), mesh).array
+    spaces = (operator.domain._without_owner(), operator.codomain._without_owner())
+    body = _OnDevices(local, twins, *inner, mesh)
+    return ShardedOperator(body, order, jax.numpy.asarray(target.slots), *spaces, operator._text())
