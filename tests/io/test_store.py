@@ -98,13 +98,13 @@ def test_other_labels_are_refused_before_writing(tmp_path, label):
 
 
 def test_sheaves_and_cosheaves(again, rng):
-    K = so.CellComplex.from_simplices(["abcd", "de"])
+    K = so.CellComplex.from_simplices(["abc", "cd", "de"])
     ragged = so.Sheaf.from_maps(K, ragged_maps(rng, K), name="R")
     F = random_sheaf(rng)[0]
     half = np.ones((60, 2), jnp.bfloat16)
     for sheaf in (
         ragged,
-        ragged.with_weights({0: rng.random(5) + 1, 2: rng.random(4) + 1}),
+        ragged.with_weights({0: rng.random(5) + 1, 2: rng.random(1) + 1}),
         F.with_weights({0: rng.random((30, 3)) + 1, 1: rng.random(60) + 1}),
         so.Sheaf.from_edge_maps(F.complex, half, half),
     ):
@@ -212,8 +212,16 @@ def test_a_class_may_move_to_another_module(again):
 
 
 def test_what_has_no_stored_form_is_refused(again, rng):
+    class Plain:
+        def __init__(self):
+            self.weight = np.ones(2)
+
+        def __call__(self, x):
+            return self.weight @ x
+
     F = random_sheaf(rng)[0]
     for obj, message in (
+        (Plain(), "state of a Plain cannot be stored"),
         ({"L": F.laplacian()}, r'model\["L"\] is an operator'),
         ([nx.Graph()], r"model\[0\].*type Graph"),
         ([np.array(["a"])], "cannot be stored"),

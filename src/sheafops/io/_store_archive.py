@@ -126,8 +126,8 @@ def _foreign() -> ValueError:
 def _check_size(size: int) -> None:
     if size > MAX_FILE_BYTES:
         raise ValueError(
-            f"it takes {size} bytes and the limit is {MAX_FILE_BYTES // 2**30} GiB; "
-            "save its parts separately"
+            f"the file takes {size} bytes and the limit is {MAX_FILE_BYTES // 2**30} GiB; "
+            "save the object in parts"
         )
 
 

@@ -103,7 +103,7 @@ def _check_boundaries(k: int, level: Level, below: Level) -> None:
     width = max(below.faces.max(), below.corners.max(), level.corners.max()) + 1
     signed = _matrix(level, level.signs, level.faces, len(below.offsets) - 1)
     unsigned = _matrix(level, 1, level.faces, len(below.offsets) - 1)
-    twice = signed @ _matrix(below, below.signs, below.faces, width)
+    twice: Any = signed @ _matrix(below, below.signs, below.faces, width)
     nodes = unsigned @ _matrix(below, 1, below.corners, width)
     if twice.count_nonzero() or (nodes - _matrix(level, k, level.corners, width)).count_nonzero():
         raise damaged(f"the faces of the {k}-cells do not close up around their nodes")

@@ -94,8 +94,9 @@ def _require_same_paths(saved: list[str], given: list[str]) -> None:
 
 
 def _is_code(leaf: Any) -> bool:
-    """Whether a leaf can be recognised by its name, but not stored."""
-    return callable(leaf) or isinstance(leaf, np.dtype | enum.Enum)
+    """Whether a leaf is known by its name. A callable object with state of its own is not."""
+    is_named = hasattr(leaf, "__name__") or not getattr(leaf, "__dict__", None)
+    return (callable(leaf) and is_named) or isinstance(leaf, np.dtype | enum.Enum)
 
 
 def _encode_leaf(leaf: Any, arrays: Arrays, path: str) -> Record:
@@ -111,6 +112,10 @@ def _encode_leaf(leaf: Any, arrays: Arrays, path: str) -> Record:
         return {"kind": kind, "data": arrays.put(path, leaf)}
     if _is_code(leaf):
         return {"kind": "code", "name": describe(leaf)}
+    if callable(leaf):
+        raise ValueError(
+            f"the state of a {type(leaf).__name__} cannot be stored; make it an equinox module"
+        )
     return {"kind": "value", "value": encode_value(leaf)}
 
 
@@ -154,8 +159,7 @@ def _summary(leaf: Any) -> str:
     if isinstance(leaf, _ARRAYS):
         names = (name for name, family in _FAMILIES.items() if jnp.issubdtype(leaf.dtype, family))
         return f"{next(names, 'complex numbers')} of shape {tuple(leaf.shape)}"
-    is_module = not jax.tree_util.all_leaves([leaf])
-    return describe(leaf) if _is_code(leaf) and not is_module else f"a {type(leaf).__name__}"
+    return describe(leaf) if _is_code(leaf) else f"a {type(leaf).__name__}"
 
 
 def _keys(data: np.ndarray, generator: str) -> jax.Array:

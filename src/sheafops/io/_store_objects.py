@@ -47,7 +47,7 @@ def decode_object(record: Record, arrays: Arrays) -> Storable:
         case "sheaf":
             return _decode_sheaf(record, arrays)
         case "cosheaf":
-            return Cosheaf(_decode_sheaf(field(record, "dual", dict), arrays))
+            return _decode_sheaf(field(record, "dual", dict), arrays).dual
         case "cloud":
             return _decode_cloud(record, arrays)
     raise damaged(f"the kind {record['kind']!r} is unknown")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jax.tree_util import GetAttrKey, Partial, PyTreeDef, SequenceKey
+from jax.tree_util import GetAttrKey, Partial, SequenceKey
 
 from sheafops.sheaves import CellComplex, Cosheaf, Sheaf
 
@@ -88,7 +88,7 @@ def _step(key: Any) -> str:
     return f"[{describe(key.idx if isinstance(key, SequenceKey) else getattr(key, 'key', key))}]"
 
 
-def _open_dataclass(value: Any, children: list[tuple[str, Any]], tree: PyTreeDef) -> _Node:
+def _open_dataclass(value: Any, children: list[tuple[str, Any]], tree: Any) -> _Node:
     """Static fields are settings, but a cloud or complex in one is stored all the same."""
     steps = {step for step, _ in children}
     names = [f.name for f in dataclasses.fields(value) if f".{f.name}" not in steps]
