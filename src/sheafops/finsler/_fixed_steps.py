@@ -64,25 +64,30 @@ def step_through(L: Operator | Callable[[Array], Operator], f0: Array, schedule:
 
 @eqx.filter_jit
 def _integrate(L: Any, f0: Array, schedule: Schedule) -> tuple[Array, Array]:
-    tableau = diffrax.Tsit5.tableau
+    tableau, y0 = diffrax.Tsit5.tableau, f0.astype(jnp.promote_types(f0.dtype, jnp.float32))
+    rows = np.stack([np.pad(row, (0, 7 - len(row))) for row in tableau.a_lower])
+    starts, lengths, rows, fractions, error_weights = (
+        jnp.asarray(a, y0.dtype) for a in (*schedule[:2], rows, tableau.c, tableau.b_error)
+    )
 
     def slope(t: Array, f: Array) -> Array:
         return -(L if isinstance(L, Operator) else L(t))(f)
 
-    def mix(weights: np.ndarray, slopes: list[Array]) -> Any:
-        return sum(float(weight) * k for weight, k in zip(weights, slopes, strict=True))
-
     def step(state: tuple[Array, Array], span: tuple[Array, Array]) -> tuple[Any, Any]:
         (f, first), (t, h) = state, span
-        slopes, end = [first], f
-        for fraction, weights in zip(tableau.c, tableau.a_lower, strict=True):
-            end = f + h * mix(weights, slopes)  # The last stage lies at the end of the step.
-            slopes.append(slope(t + float(fraction) * h, end))
-        error = jax.lax.stop_gradient(h * mix(tableau.b_error, slopes))
+
+        def advance(weights: Array, slopes: Array) -> Array:
+            return h * jnp.tensordot(weights, slopes, 1, precision="highest")
+
+        def stage(slopes: Array, i: Array) -> tuple[Array, None]:
+            new = slope(t + fractions[i] * h, f + advance(rows[i], slopes))
+            return jax.lax.dynamic_update_index_in_dim(slopes, new, i + 1, 0), None
+
+        slopes, _ = jax.lax.scan(stage, jnp.broadcast_to(first, (7, *f.shape)), jnp.arange(6))
+        end = f + advance(rows[-1], slopes)  # The last stage lies here, and starts the next step.
+        error = jax.lax.stop_gradient(advance(error_weights, slopes))
         return (end, slopes[-1]), (end, jnp.max(jnp.abs(error), axis=0))
 
-    y0 = f0.astype(jnp.promote_types(f0.dtype, jnp.float32))
-    starts, lengths = (jnp.asarray(a, y0.dtype) for a in schedule[:2])
     first = slope(jnp.zeros((), y0.dtype), y0)
     _, (path, errors) = jax.lax.scan(step, (y0, first), (starts, lengths))
     moved = jnp.max(lengths, initial=0) * jnp.max(jnp.abs(first), axis=0)
