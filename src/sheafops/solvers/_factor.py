@@ -12,7 +12,7 @@ from sheafops.sparse._host import inverse_permutation
 
 # Any matrix of this size is factorised in a moment, and a wider front would take gigabytes.
 SMALL = 600
-_WIDEST_FRONT = 6000
+_WIDEST_FRONT = 3500
 _SYMMETRIC = {"SymmetricMode": True}
 
 
@@ -36,20 +36,29 @@ def forecast(matrix: Sparse) -> Forecast:
         return Forecast(0, 1)
     kept = np.flatnonzero(~_hubs(matrix))
     graph = matrix if len(kept) == matrix.shape[0] else matrix[kept][:, kept]
-    if not graph.nnz:
-        return Forecast(0 if matrix.shape[0] <= _WIDEST_FRONT else 300, 1)
     labels = components(graph)[1]
-    levels = np.zeros(len(kept), np.int64)
-    for _ in range(2):  # The second sweep starts from the far end of the first.
-        order = np.lexsort((-levels, labels))
-        levels = _levels(graph, order[np.flatnonzero(np.diff(labels[order], prepend=-1))])
-    width = _widest_front(graph, levels) + matrix.shape[0] - len(kept)
-    products = 300 + 3 * float(width) ** 3 / matrix.nnz if width <= _WIDEST_FRONT else np.inf
+    first = _levels(graph, np.unique(labels, return_index=True)[1])
+    order = np.lexsort((-first, labels))  # The second sweep starts from the far end of the first.
+    levels = _levels(graph, order[np.flatnonzero(np.diff(labels[order], prepend=-1))])
+    width = float(_widest_front(graph, levels) + matrix.shape[0] - len(kept))
+    if _is_planar(first[labels == np.bincount(labels).argmax()]):
+        width /= 2.5  # On a surface, fronts are much longer than the best separators.
+    products = 400 + 3 * width**3 / matrix.nnz if width <= _WIDEST_FRONT else np.inf
     return Forecast(products, int(levels.max()))
 
 
+def _is_planar(levels: np.ndarray) -> bool:
+    """Whether a ball grows about as the square of its radius, before it meets a boundary."""
+    volumes = np.cumsum(np.bincount(levels))
+    radius = int(np.searchsorted(volumes, len(levels) / 16))
+    return radius >= 6 and volumes[radius] < volumes[radius // 2] * (radius / (radius // 2)) ** 2.4
+
+
 def components(matrix: Sparse) -> tuple[int, np.ndarray]:
-    """The connected components of a symmetric pattern. The strong kind needs no transpose."""
+    """The connected components of a symmetric pattern, found without transposing it."""
+    n = matrix.shape[0]
+    if n and len(breadth_first_order(matrix, 0, return_predecessors=False)) == n:
+        return 1, np.zeros(n, np.int32)
     return connected_components(matrix, directed=True, connection="strong")
 
 
@@ -78,7 +87,7 @@ def _widest_front(graph: Sparse, levels: np.ndarray) -> int:
     for level in np.argsort(-counts):
         if counts[level] <= SMALL:
             return max(widest, int(counts[level]))
-        if counts[level] <= 1.5 * widest or widest > _WIDEST_FRONT:
+        if counts[level] <= 1.5 * widest or widest > 3 * _WIDEST_FRONT:
             break
         deep = np.flatnonzero(levels >= level)
         labels = components(graph[deep][:, deep])[1]

@@ -64,6 +64,7 @@ def _root(problem: tuple[System, Flat, Flat], max_steps: Array, guessed: bool) -
         status = jnp.where(settled | (verdict == FAILED), verdict, RUNNING)
         dual = times(system.source, step / jnp.where(length > 0, length, 1))
         scale = _line_search(lambda t: jnp.sum(dual * residual(x + t * step)), x.dtype)
+        scale = jnp.where(first & ~b.any(), 1, scale)  # The values alone set the scale.
         x = jnp.where(status == RUNNING, x + scale * step, x)
         shortest = jnp.where(first, jnp.inf, jnp.minimum(length, state.shortest))
         return _State(x, state.count + 1, status, shortest, idle)
@@ -89,7 +90,7 @@ def _root_jvp(primals: Any, tangents: Any) -> Any:
         force -= eqx.filter_jvp(lambda body: body._apply(x), (system.body,), (change.body,))[1]
     dx += _pinv.solve(jacobian, force)[0]
     if change.source is not None:  # New weights change which solution has the least norm.
-        dx -= _pinv.residual(jacobian.adjoint(), times(change.source / system.source, x))
+        dx -= _pinv.residual(jacobian.adjoint(), times(x, change.source / system.source))
     return (x, status), (dx, None)
 
 
