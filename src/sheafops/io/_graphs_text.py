@@ -52,7 +52,9 @@ def _numbers(fields: list[str], dtype: type, name: str, line: int) -> np.ndarray
         return np.array(fields, dtype)
     except (ValueError, OverflowError):
         kind = "whole number" if dtype is np.int64 else "number"
-        raise ValueError(f"line {line} of {name} has something else where a {kind} belongs") from None
+        raise ValueError(
+            f"line {line} of {name} has something else where a {kind} belongs"
+        ) from None
 
 
 def _features(header: str, rows: list[tuple[int, list[str]]]) -> Any:
@@ -61,7 +63,10 @@ def _features(header: str, rows: list[tuple[int, list[str]]]) -> Any:
         _numbers(row[1].split(",") if row[1].strip() else [], np.float64, NODES, line)
         for line, row in rows
     ]
-    lengths, declared = np.array([len(values) for values in lists]), re.search(r"amount:\s*(\d+)", header)
+    lengths, declared = (
+        np.array([len(values) for values in lists]),
+        re.search(r"amount:\s*(\d+)", header),
+    )
     is_even = (lengths == lengths[0]).all()
     if is_even and (declared is None or 0 <= lengths[0] - int(declared[1]) <= 1):
         return np.stack(lists)

@@ -13,6 +13,12 @@ from jaxtyping import Array, Float
 from sheafops.sparse._blocks import Blocks, matmul, transpose
 
 Square = Float[Array, "n q q"]
+# A stack of matrices entry by entry, so that arithmetic runs along the stack.
+Entries = dict[tuple[int, int], Float[Array, " n"]]
+
+# LAPACK spends microseconds on each matrix; beyond this side, unrolling compiles too slowly.
+_LARGEST_JACOBI = 3
+_MOST_SWEEPS = 16
 
 
 @jax.jit
@@ -20,11 +26,53 @@ def inverse_root(blocks: Blocks) -> Blocks:
     """A^(-1/2) on the range of each A, and zero on its kernel."""
     if blocks.ndim < 3 or blocks.shape[1] <= 1:
         return jnp.where(blocks > 0, jax.lax.rsqrt(jnp.where(blocks > 0, blocks, 1)), 0)
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(blocks))
+    values, vectors = _eigh(jax.lax.stop_gradient(blocks))
     largest = values.max(axis=1, keepdims=True)
     scale = jnp.where(largest > 0, largest, 1)
     root, _ = _root_and_kernel(blocks / scale[:, :, None], values / scale, vectors)
     return root * jax.lax.rsqrt(scale)[:, :, None]
+
+
+def _eigh(blocks: Square) -> tuple[Float[Array, "n q"], Square]:
+    """Eigenvalues in any order, and eigenvectors. Small matrices take Jacobi's method in step."""
+    q = blocks.shape[1]
+    if q > _LARGEST_JACOBI:
+        values, vectors = jnp.linalg.eigh(blocks)
+        return values, vectors
+    pairs = [(i, j) for i in range(q) for j in range(i)]
+    tolerance = jnp.finfo(blocks.dtype).eps / 4
+
+    def goes_on(state: tuple[Entries, Entries, int]) -> Array:
+        a, _, sweeps = state
+        large = [abs(a[i, j]) > tolerance * (abs(a[i, i]) + abs(a[j, j])) for i, j in pairs]
+        return functools.reduce(jnp.logical_or, large).any() & (sweeps < _MOST_SWEEPS)
+
+    def sweep(state: tuple[Entries, Entries, int]) -> tuple[Entries, Entries, int]:
+        a, v = dict(state[0]), dict(state[1])
+        for i, j in pairs:
+            _rotate(a, v, i, j, q)
+        return a, v, state[2] + 1
+
+    a = {(i, j): (blocks[:, i, j] + blocks[:, j, i]) / 2 for i in range(q) for j in range(i + 1)}
+    v = {(i, j): jnp.full_like(a[0, 0], i == j) for i in range(q) for j in range(q)}
+    a, v, _ = jax.lax.while_loop(goes_on, sweep, (a, v, 0))
+    values = jnp.stack([a[i, i] for i in range(q)], axis=1)
+    return values, jnp.stack([v[at] for at in sorted(v)], axis=1).reshape(blocks.shape)
+
+
+def _rotate(a: Entries, v: Entries, i: int, j: int, q: int) -> None:
+    """Zero the entry (i, j) of the lower triangle `a`, and turn the columns of `v` likewise."""
+    ratio = (a[j, j] - a[i, i]) / (2 * jnp.where(a[i, j] == 0, 1, a[i, j]))
+    tangent = jnp.where(ratio < 0, -1, 1) / (abs(ratio) + jnp.sqrt(1 + ratio * ratio))
+    tangent = jnp.where(a[i, j] == 0, 0, tangent)
+    cosine = 1 / jnp.sqrt(1 + tangent * tangent)
+    sine, change = tangent * cosine, tangent * a[i, j]
+    a[i, i], a[j, j], a[i, j] = a[i, i] - change, a[j, j] + change, jnp.zeros_like(change)
+    turned = [(v, (k, i), (k, j)) for k in range(q)]
+    for k in set(range(q)) - {i, j}:
+        turned.append((a, (max(k, i), min(k, i)), (max(k, j), min(k, j))))
+    for m, x, y in turned:
+        m[x], m[y] = cosine * m[x] - sine * m[y], sine * m[x] + cosine * m[y]
 
 
 def _chain(*factors: Square) -> Square:

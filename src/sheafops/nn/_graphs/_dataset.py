@@ -48,7 +48,7 @@ class LabeledGraph:
     def __init__(self, graph: Graph, labels: Any, *, splits: Any = 10, seed: int = 0) -> None:
         require_graph(graph)
         labels = _read_labels(labels, np.asarray(graph.mask))
-        if isinstance(splits, tuple | list):
+        if np.iterable(splits):
             masks = _read_masks(splits, labels)
         else:
             masks = _make_masks(labels, count(splits, "splits"), count(seed, "seed", 0))
@@ -171,7 +171,10 @@ def _read_labels(labels: Any, real: np.ndarray) -> np.ndarray:
     labels = labels[:, 0] if labels.shape == (len(real), 1) else labels
     if labels.shape != real.shape:
         raise ValueError(f"the labels need shape {real.shape}, one per node, not {labels.shape}")
-    if labels.dtype.kind not in "biuf" or (labels.astype(float) != labels.astype(float).round()).any():
+    if (
+        labels.dtype.kind not in "biuf"
+        or (labels.astype(float) != labels.astype(float).round()).any()
+    ):
         raise ValueError("the labels must be whole numbers: classes from 0, or -1 for no label")
     if labels.max(initial=0) >= max(len(labels), 1024):
         raise ValueError(f"the label {labels.max()} is too large; number the classes from 0")

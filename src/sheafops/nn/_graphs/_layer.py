@@ -137,8 +137,10 @@ class SheafLayer(eqx.Module):
         squares = jnp.concatenate([(m * m).sum(axis=1) if m.ndim == 3 else m * m for m in maps])
         nodes = F.cochains(0)
         degrees = jax.ops.segment_sum(squares, F.complex.edges.T.ravel(), nodes.num_cells)
-        roots = BlockDiagonal(inverse_root(degrees + shift), nodes.num_cells)
-        return named(roots, nodes, nodes, "D^(−1/2)")
+        roots = inverse_root(degrees + shift)
+        if self.nonlinearity is None:  # As full blocks, `fuse` takes them into its matrix.
+            roots = _blocks.full(roots, nodes.shape[1])
+        return named(BlockDiagonal(roots, nodes.num_cells), nodes, nodes, "D^(−1/2)")
 
 
 def _part(part: Any, what: str) -> Any:

@@ -117,11 +117,11 @@ class LearnedMaps(eqx.Module):
         self.kind, self.stalk = choice(kind, "the kind of maps", LEARNED), count(stalk, "stalk")
         rows, channels = count(stalk if rows is None else rows, "rows"), count(channels, "channels")
         outputs = {"diagonal": stalk, "general": stalk**2}.get(kind, stalk * (stalk - 1) // 2)
-        seen, (first, second) = 1 if pooled else rows, jax.random.split(key)
-        self.weight = uniform(first, (2, seen, channels, outputs), 2 * seen * channels)
+        seen = 1 if pooled else rows
+        self.weight = uniform(key, 0, (2, seen, channels, outputs), 2 * seen * channels)
         is_gated = weighted and kind in _ORTHOGONAL
         self.gate = (
-            uniform(second, (2, rows, channels, 1), 2 * rows * channels) if is_gated else None
+            uniform(key, 1, (2, rows, channels, 1), 2 * rows * channels) if is_gated else None
         )
 
     @property
@@ -132,18 +132,20 @@ class LearnedMaps(eqx.Module):
     def __call__(self, graph: Graph, x: Signal) -> EdgeMaps:
         d, edges = self.stalk, graph.complex.num_cells(1)
         scores = self._scores(graph, x)
-        theta = jnp.tanh(scores[:, : self.weight.shape[-1]])
-        if self.kind in _ORTHOGONAL:
-            maps = jnp.moveaxis(_ORTHOGONAL[self.kind](theta.T, d), 2, 0).reshape(2, edges, d, d)
-        else:
-            maps = theta.reshape(2, edges, *([d] if self.kind == "diagonal" else [d, d]))
+        if self.kind not in _ORTHOGONAL:
+            maps = jnp.tanh(scores).reshape(edges, 2, *([d] if self.kind == "diagonal" else [d, d]))
+            tail, head = jnp.unstack(maps, axis=1)
+            return tail, head
+        angles, weights = list(jnp.unstack(scores.T)), jnp.ones(2 * edges, scores.dtype)
         if self.gate is not None:
-            gates = jax.nn.sigmoid(scores[:, -1]).reshape(2, edges, 1, 1)
-            maps = maps * (gates[:1] * gates[1:])
-        return maps[0], maps[1]
+            gates = jax.nn.sigmoid(angles.pop()).reshape(edges, 2)
+            weights = (gates * gates[:, ::-1]).ravel()
+        maps = _ORTHOGONAL[self.kind]([jnp.tanh(angle) for angle in angles], weights, d)
+        tail, head = jnp.unstack(maps.reshape(edges, 2, d, d), axis=1)
+        return tail, head
 
     def _scores(self, graph: Graph, x: Signal) -> Float[Array, "2*edges outputs"]:
-        """V [X_v ‖ X_u] at all tails and then all heads, from two products at each node."""
+        """V [X_v ‖ X_u] at each edge's tail and head, from two products at each node."""
         parts = [self.weight] if self.gate is None else [self.weight, self.gate]
         if any(w.shape[1] not in (1, x.shape[1]) or w.shape[2] != x.shape[2] for w in parts):
             raise ValueError(
@@ -154,5 +156,5 @@ class LearnedMaps(eqx.Module):
         weights = jnp.concatenate(parts, axis=3)
         width, outputs = x.shape[1] * x.shape[2], weights.shape[3]
         both = x.reshape(len(x), width) @ jnp.moveaxis(weights, 0, 2).reshape(width, 2 * outputs)
-        both, ends = both.reshape(2 * len(x), outputs), graph.complex.edges.T
-        return take(both, 2 * ends.ravel()) + take(both, 2 * ends[::-1].ravel() + 1)
+        both, ends = both.reshape(2 * len(x), outputs), graph.complex.edges
+        return take(both, 2 * ends.ravel()) + take(both, 2 * ends[:, ::-1].ravel() + 1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from sheafops.nn._graphs._checks import choice, count
-from sheafops.nn._graphs._dense import Affine, Dropout
+from sheafops.nn._graphs._dense import Affine, Dropout, elu
 from sheafops.nn._graphs._graph import Graph, require_graph
 from sheafops.nn._graphs._layer import SheafLayer
 from sheafops.nn._graphs._maps import LEARNED, ConnectionMaps, IdentityMaps, LearnedMaps, Signal
@@ -139,7 +139,7 @@ class GraphNetwork(eqx.Module):
     def _values(self, graph: Graph, key: PRNGKeyArray | None) -> list[Signal]:
         parts = 1 + len(self.layers)
         first, *keys = [None] * parts if key is None else jax.random.split(key, parts)
-        x = self.dropout(jax.nn.elu(self._encode(graph, first)), first, 1)
+        x = self.dropout(elu(self._encode(graph, first)), first, 1)
         values = [x.reshape(len(x), x.shape[1] // self.channels, self.channels)]
         for layer, layer_key in zip(self.layers, keys, strict=True):
             values.append(layer(graph, values[-1], key=layer_key))

@@ -1,73 +1,86 @@
-"""Three ways from d(d − 1)/2 numbers to an orthogonal matrix.
+"""Three ways from d(d − 1)/2 angles to an orthogonal matrix, which is then scaled by a weight.
 
-The batch is the last axis throughout, so that every loop that XLA emits runs along it.
+Each angle, and each entry of a matrix under construction, is a vector along the batch. XLA then
+emits plain loops along it, where its reductions over axes of length d would be far slower.
 """
 
 import functools
 import math
 import operator
+from collections.abc import Iterable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-Angles = Float[Array, "angles batch"]
-Matrices = Float[Array, "d d batch"]
+from sheafops.sparse._blocks import matmul
+
+Batch = Float[Array, " batch"]
+Matrices = Float[Array, "batch d d"]
 
 
-def householder(angles: Angles, d: int) -> Matrices:
+def householder(angles: Sequence[Batch], weights: Batch, d: int) -> Matrices:
     """The product of the reflections in the columns of a unit lower triangular matrix."""
-    identity = _identity(d, angles)
-    columns = _lower(angles, d) + identity
-    product = identity
-    for k in reversed(range(d)):
-        v = columns[:, k]
-        scaled = v * (2 / _total(v * v))[None]
-        product = product - scaled[:, None] * _total(v[:, None] * product)[None]
-    return product
+    lower, product = _lower(angles, d), [[-weights]]
+    for k in reversed(range(d - 1)):  # Reflections k and later act on the last d − k coordinates.
+        v = [lower[i, k] for i in range(k + 1, d)]
+        factor = -2 / (1 + _dot(v, v))
+        first = [factor * weights, *(factor * _dot(v, c) for c in zip(*product, strict=True))]
+        product = [[weights + first[0], *first[1:]]] + [
+            [x * first[0], *(old + x * new for old, new in zip(row, first[1:], strict=True))]
+            for x, row in zip(v, product, strict=True)
+        ]
+    return _stack(product)
 
 
-def cayley(angles: Angles, d: int) -> Matrices:
-    """(I − A/2)⁻¹(I + A/2) for a skew-symmetric A."""
-    identity, half = _identity(d, angles), _skew(angles, d) / 2
-    system = jnp.concatenate([identity - half, identity + half], axis=1)
-    for k in range(d):  # The symmetric part is definite, so elimination needs no pivoting.
-        row = system[k] / system[k, k][None]
-        system = system - (system[:, k] - identity[:, k])[:, None] * row[None]
-    return system[:, d:]
+def cayley(angles: Sequence[Batch], weights: Batch, d: int) -> Matrices:
+    """(I − A/2)⁻¹(I + A/2) = 2(I − A/2)⁻¹ − I for a skew-symmetric A."""
+    one = jnp.ones_like(weights)
+    rows = _skew([-angle / 2 for angle in angles], one, d)
+    for k in range(d):  # Gauss–Jordan in place. The symmetric part is definite: no pivoting.
+        inverse = 1 / rows[k][k]
+        pivot = [inverse if j == k else x * inverse for j, x in enumerate(rows[k])]
+        rows = [
+            [(0 if j == k else x) - row[k] * pivot[j] for j, x in enumerate(row)] for row in rows
+        ]
+        rows[k] = pivot
+    return _stack(
+        [[weights * (2 * x - int(i == j)) for j, x in enumerate(r)] for i, r in enumerate(rows)]
+    )
 
 
-def exponential(angles: Angles, d: int) -> Matrices:
+def exponential(angles: Sequence[Batch], weights: Batch, d: int) -> Matrices:
     """exp(A) for a skew-symmetric A with entries in [−1, 1], by scaling and squaring."""
     squarings = math.ceil(math.log2(d))  # ‖A‖ < 2d/π, so the series is summed below 0.64.
-    identity, small = _identity(d, angles), _skew(angles, d) / 2**squarings
-    terms = 16 if angles.dtype == np.float64 else 9
-    result = identity + small / terms
-    for k in range(terms - 1, 0, -1):
-        result = identity + _product(small, result) / k
+    small = _stack(_skew(angles, jnp.zeros_like(weights), d)) / 2**squarings
+    identity = np.eye(d, dtype=small.dtype)[None]
+    orders = np.arange(15 if small.dtype == np.float64 else 8, 0, -1, dtype=small.dtype)
+    result, _ = jax.lax.scan(
+        lambda rest, k: (identity + matmul(small, rest) / k, None),
+        jnp.broadcast_to(identity, small.shape),
+        orders,
+    )
     for _ in range(squarings):
-        result = _product(result, result)
-    return result
+        result = matmul(result, result)
+    return weights[:, None, None] * result
 
 
-def _identity(d: int, like: Array) -> Matrices:
-    return jnp.asarray(np.eye(d, dtype=like.dtype)[:, :, None])
+def _lower(angles: Sequence[Batch], d: int) -> dict[tuple[int, int], Batch]:
+    return dict(zip(((i, j) for i in range(d) for j in range(i)), angles, strict=True))
 
 
-def _lower(angles: Angles, d: int) -> Matrices:
-    rows, zero = iter(angles), jnp.zeros(angles.shape[1], angles.dtype)
-    entries = [next(rows) if j < i else zero for i in range(d) for j in range(d)]
-    return jnp.stack(entries).reshape(d, d, len(zero))
+def _skew(angles: Sequence[Batch], diagonal: Batch, d: int) -> list[list[Any]]:
+    entries = _lower(angles, d)
+    entries |= {(j, i): -angle for (i, j), angle in entries.items()}
+    return [[entries.get((i, j), diagonal) for j in range(d)] for i in range(d)]
 
 
-def _skew(angles: Angles, d: int) -> Matrices:
-    lower = _lower(angles, d)
-    return lower - lower.swapaxes(0, 1)
+def _dot(left: Iterable[Batch], right: Iterable[Batch]) -> Batch:
+    return functools.reduce(operator.add, map(operator.mul, left, right))
 
 
-def _total(terms: Array) -> Array:
-    return terms.sum(axis=0)
-
-
-def _product(a: Matrices, b: Matrices) -> Matrices:
-    return (a[:, :, None] * b[None]).sum(axis=1)
+def _stack(rows: Sequence[Sequence[Batch]]) -> Matrices:
+    entries = jnp.stack([entry for row in rows for entry in row])
+    return entries.T.reshape(-1, len(rows), len(rows))

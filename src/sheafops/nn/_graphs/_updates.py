@@ -11,13 +11,14 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from sheafops.nn._graphs._checks import count, number
-from sheafops.nn._graphs._dense import Mixing
+from sheafops.nn._graphs._dense import Mixing, elu
 from sheafops.nn._graphs._maps import Signal
 from sheafops.operators._lift import as_pytree
-
+from sheafops.sparse._host import on_device
 
 Pointwise = Callable[[Array], Array]
 Laplacian = Callable[[Signal], Pointwise]
@@ -67,10 +68,10 @@ class SheafDiffusion(eqx.Module):
     activation: Pointwise
 
     def __init__(
-        self, stalk: int, channels: int, *, activation: Pointwise = jax.nn.elu, key: PRNGKeyArray
+        self, stalk: int, channels: int, *, activation: Pointwise = elu, key: PRNGKeyArray
     ) -> None:
         self.mixing, self.activation = Mixing(stalk, channels, key), as_pytree(activation)
-        self.epsilon = jnp.zeros(stalk)
+        self.epsilon = on_device(np.zeros(stalk))
 
     def __call__(self, x: Signal, laplacian: Laplacian, dropout: Pointwise) -> Signal:
         change = self.activation(laplacian(x)(self.mixing(dropout(x))))
@@ -100,11 +101,11 @@ class SheafPolynomial(eqx.Module):
         channels: int,
         *,
         degree: int = 3,
-        activation: Pointwise = jax.nn.elu,
+        activation: Pointwise = elu,
         key: PRNGKeyArray,
     ) -> None:
         self.step = SheafDiffusion(stalk, channels, activation=activation, key=key)
-        self.coefficients = jnp.array([1.0, 1.0] + [0.0] * (count(degree, "degree") - 1))
+        self.coefficients = on_device(np.array([1.0, 1.0] + [0.0] * (count(degree, "degree") - 1)))
 
     def __call__(self, x: Signal, laplacian: Laplacian, dropout: Pointwise) -> Signal:
         return self.step(x, lambda x: eqx.Partial(self._filter, laplacian(x)), dropout)
@@ -146,7 +147,7 @@ class SheafFlow(eqx.Module):
         time: float = 1.0,
         steps: int = 2,
         solver: diffrax.AbstractSolver | None = None,
-        activation: Pointwise = jax.nn.elu,
+        activation: Pointwise = elu,
         key: PRNGKeyArray,
     ) -> None:
         self.mixing, self.activation = Mixing(stalk, channels, key), as_pytree(activation)

@@ -1,0 +1,128 @@
+"""What `sheafops train` runs: named models, and settings chosen from the data."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from sheafops.nn._graphs._checks import choice, count
+from sheafops.nn._graphs._dataset import LabeledGraph
+from sheafops.nn._graphs._network import GraphNetwork
+from sheafops.nn._graphs._training import NodeFit, fit_nodes
+
+_FEW_LABELS = 500
+_HOMOPHILOUS = 0.3
+_TRAINING = ("learning_rate", "weight_decay", "epochs", "patience", "monitor")
+_OF_SHEAVES = ("maps", "stalk", "pooled", "low_pass", "high_pass")
+MODELS = ("diffusion", "continuous", "convolution", "polynomial", "nonlinear", "gcn", "mlp")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The arguments of `GraphNetwork` and `fit_nodes`. The defaults are from Bodnar et al."""
+
+    maps: str = "householder"
+    stalk: int = 3
+    channels: int = 20
+    layers: int = 4
+    dropout: float = 0.7
+    input_dropout: float = 0.0
+    pooled: bool = True
+    normalization: str = "augmented"
+    low_pass: bool = False
+    high_pass: bool = False
+    learning_rate: float = 0.02
+    weight_decay: float = 5e-3
+    epochs: int = 1500
+    patience: int = 200
+    monitor: str = "loss"
+
+
+_LIGHT = Settings(maps="diagonal", stalk=2, channels=16, layers=2, pooled=False, patience=50)
+PRESETS = {
+    "few labels": Settings(),
+    "heterophilous": dataclasses.replace(_LIGHT, dropout=0.5, weight_decay=1e-3),
+    "homophilous": dataclasses.replace(_LIGHT, dropout=0.5, input_dropout=0.7, weight_decay=1e-4),
+}
+
+
+def choose_preset(data: LabeledGraph) -> str:
+    """The name of a preset, from the graph and the first split's training labels."""
+    if (
+        _adjusted_homophily(data.labels, np.asarray(data.graph.complex.edges), data.train[0])
+        > _HOMOPHILOUS
+    ):
+        return "homophilous"
+    return "few labels" if data.train[0].sum() < _FEW_LABELS else "heterophilous"
+
+
+def _adjusted_homophily(labels: np.ndarray, edges: np.ndarray, known: np.ndarray) -> float:
+    """How much more often than by chance known neighbours agree (Platonov et al., 2023)."""
+    ends = labels[edges[known[edges].all(axis=1)]]
+    chance = ((np.bincount(ends.ravel()) / max(ends.size, 1)) ** 2).sum()
+    if not 0 < chance < 1:
+        return 0.0
+    return float(((ends[:, 0] == ends[:, 1]).mean() - chance) / (1 - chance))
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """Keyword arguments for `GraphNetwork` and `fit_nodes`, as plain values."""
+
+    preset: str
+    network: dict[str, Any]
+    training: dict[str, Any]
+
+    @classmethod
+    def of(cls, data: LabeledGraph, model: str, options: dict[str, Any]) -> "Recipe":
+        """The named model with the preset that suits the data, except where `options` differ."""
+        preset = choose_preset(data)
+        network = dataclasses.asdict(dataclasses.replace(PRESETS[preset], **options))
+        training = {name: network.pop(name) for name in _TRAINING}
+        sizes = {"features": data.graph.num_features, "outputs": data.num_classes}
+        return cls(preset, sizes | _as_model(model, network, options), training)
+
+    def build(self, key: jax.Array) -> GraphNetwork:
+        network = self.network.copy()
+        if "nonlinearity" in network:
+            network["nonlinearity"] = getattr(jax.nn, network["nonlinearity"])
+        return GraphNetwork(**network, key=key)
+
+    def source(self) -> str:
+        """Python that builds the same network, to load saved weights into."""
+        arguments = ", ".join(
+            f"{name}=jax.nn.{value}" if name == "nonlinearity" else f"{name}={value!r}"
+            for name, value in self.network.items()
+        )
+        return f"so.nn.GraphNetwork({arguments}, key=jax.random.key(0))"
+
+    def run(self, data: LabeledGraph, seed: int, progress: bool) -> Iterator[NodeFit]:
+        """Train a new network on each split."""
+        if self.network.get("maps") == "connection":
+            data = data.with_graph(data.graph.with_connection(self.network["stalk"]))
+        for split in range(len(data.train)):
+            words = np.random.SeedSequence([count(seed, "seed", 0), split]).generate_state(2)
+            first, second = map(jax.random.key, words)
+            model = self.build(first)
+            yield fit_nodes(
+                model, data, split=split, **self.training, progress=progress, key=second
+            )
+
+
+def _as_model(model: str, network: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    if choice(model, "the model", MODELS) == "nonlinear":
+        return network | {"nonlinearity": "tanh"}
+    if model not in ("gcn", "mlp"):
+        return network | {"update": model}
+    unused = (*_OF_SHEAVES, "normalization", *(["layers"] if model == "mlp" else []))
+    for name in options.keys() & unused:
+        raise ValueError(f"the model {model} has no setting {name}; leave that option out")
+    plain = {name: value for name, value in network.items() if name not in unused}
+    # A baseline is as wide as the sheaf model that it stands beside.
+    width = options.get("channels", network["stalk"] * network["channels"])
+    plain |= {"maps": "identity", "stalk": 1, "channels": width}
+    if model == "mlp":
+        return plain | {"layers": 0}
+    return plain | {"update": "convolution", "layers": options.get("layers", 2)}
