@@ -1,0 +1,82 @@
+site_name: sheafops
+site_description: Cellular sheaves, composable sheaf Laplacians and sheaf neural networks in JAX
+use_directory_urls: false  # The built pages can be opened from disk.
+exclude_docs: |
+  hooks.py
+  __pycache__/
+
+theme:
+  name: material
+  font: false  # No web fonts: the manual works offline.
+  features: [navigation.sections, navigation.footer, content.code.copy]
+  palette:
+    primary: indigo
+
+hooks: [docs/hooks.py]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false}
+            filters: ["!^_"]
+
+markdown_extensions:
+  - admonition
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - index.md
+  - Course:
+      - course/1_three_nodes.md
+      - course/2_sections.md
+      - course/3_compose.md
+      - course/4_finsler.md
+      - course/5_heterophily.md
+      - course/6_learn_a_geometry.md
+  - Manual:
+      - sheaves.md
+      - operators.md
+      - constructions.md
+      - analysis.md
+      - point-clouds.md
+      - choosing.md
+      - layers.md
+      - graph-networks.md
+      - pictures.md
+      - devices.md
+      - command-line.md
+      - files.md
+      - saving.md
+      - conventions.md
+      - architecture.md
+  - Results:
+      - paper.md
+      - performance.md
+  - Reference:
+      - api/sheaves.md
+      - api/operators.md
+      - api/solvers.md
+      - api/finsler.md
+      - api/nn.md
+      - api/plot.md
+      - api/io.md
