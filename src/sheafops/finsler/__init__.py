@@ -2,6 +2,7 @@
 
 from sheafops.finsler import manifolds
 from sheafops.finsler._cloud import PointCloud
+from sheafops.finsler._connection import connection_sheaf
 from sheafops.finsler._fit import fit
 from sheafops.finsler._laplacians import energy, gradient, laplacian, sheaves, stable_laplacian
 from sheafops.finsler._learnable import Learnable, NeuralNorm
@@ -18,6 +19,7 @@ __all__ = [
     "PointCloud",
     "Randers",
     "Riemannian",
+    "connection_sheaf",
     "energy",
     "fit",
     "gradient",
