@@ -71,7 +71,8 @@ def main(quick=False, out=Path("out")):
 
 def draw(terrain, heats, sources):
     east, north, height = terrain
-    figure = Figure((10, 5.8), layout="constrained")
+    figure = Figure((10, 5.9))
+    figure.subplots_adjust(left=0.008, right=0.992, bottom=0.05, top=0.935, wspace=0.016)
     left, right = figure.subplots(1, 2)
     light = LightSource(azdeg=225, altdeg=40)  # From the north-west, since row 0 is the south.
     relief = light.hillshade(gaussian_filter(height, 0.7), 1.5, dx=east[1], dy=north[1])[..., None]
@@ -97,7 +98,7 @@ def draw(terrain, heats, sources):
     left.plot([1_500, 6_500], [1_300, 1_300], color="white", linewidth=2)
     left.text(4_000, 1_700, "5 km", color="white", ha="center", va="bottom")
     caption = "Jacksboro fault, Tennessee. Colour shows √heat from three points; arrows show −v."
-    figure.supxlabel(caption, color="0.35", size=10)
+    figure.supxlabel(caption, y=0.015, color="0.35", size=10)
     return figure
 
 

@@ -152,10 +152,10 @@ def test_the_default_source_and_time_ignore_outliers_and_small_parts():
 
 
 @pytest.mark.filterwarnings("ignore:.*isolated")
-def test_the_default_source_avoids_a_bush(rng):
+def test_the_default_source_is_on_the_ground_and_not_up_a_bush(rng):
     bush = rng.uniform([0.42, 0.42, 0], [0.58, 0.58, 0.15], (60, 3))
     cloud = finsler.PointCloud(np.vstack([bush, np.pad(GRID, [(0, 0), (0, 1)])]), dim=2)
-    assert default_source(cloud) >= len(bush)
+    assert cloud.points[default_source(cloud), 2] < 0.015
 
 
 def test_a_source_is_shared_among_copies():

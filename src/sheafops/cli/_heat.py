@@ -113,7 +113,7 @@ def _norm(text: str) -> NormSpec:
     if not counts.get(name):
         raise argparse.ArgumentTypeError(f"give {_NORMS}, not {text!r}")
     parameters = tuple(_finite(part) for part in rest.split(",")) if rest else ()
-    if name == "lp" and parameters[0] <= 1:
+    if name == "lp" and min(parameters) <= 1:
         raise argparse.ArgumentTypeError(f"the exponent P must be greater than 1, not {rest}")
     if name == "randers" and (length := math.hypot(*parameters)) >= 1:
         raise argparse.ArgumentTypeError(

@@ -60,10 +60,12 @@ def choose_camera(samples: Samples, interest: np.ndarray | None, view: Any, up: 
         chosen = judged[:500]
     normals = None if samples.normals is None else samples.normals[chosen]
     targets = (samples.points[chosen] - center) / samples.extent
-    usual = 50.0 if _is_flat(unit, "xyz".index(up[-1])) else 18.0
+    if samples.dim == 3:  # A solid is seen squarely from straight outside.
+        normals = targets / np.maximum(np.linalg.norm(targets, axis=1, keepdims=True), 1e-9)
+    usual = 70.0 if _is_flat(unit, "xyz".index(up[-1])) else 18.0
     candidates = [
         (Camera.at(center, up, elevation, azimuth), preference)
-        for elevation, preference in ((usual, 1.0), (usual + 25, 0.6), (-25, 0.5), (-65, 0.4))
+        for elevation, preference in ((usual, 1.0), (50, 0.6), (-25, 0.5), (-65, 0.4))
         for azimuth in range(-65, 295, 30)
     ]
     scores = [weight * _merit(c.basis, unit, targets, normals) for c, weight in candidates]

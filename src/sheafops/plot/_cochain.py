@@ -9,7 +9,18 @@ from numpy.typing import ArrayLike
 
 from sheafops.operators import Space
 from sheafops.plot._layout import STEPS, Layout, lay_out, require_sheaf
-from sheafops.plot._style import INK, MUTED, TINTS, Scale, flat_axes, ink_on, number, real, shorten
+from sheafops.plot._style import (
+    INK,
+    MUTED,
+    TINTS,
+    Scale,
+    flat_axes,
+    ink_on,
+    number,
+    real,
+    shorten,
+    write,
+)
 from sheafops.sheaves import Cosheaf, Sheaf
 
 if TYPE_CHECKING:
@@ -114,7 +125,7 @@ def _draw_edges(ax: "Axes", layout: Layout, gaps: np.ndarray, name: str, written
     weight = np.clip(12 / np.sqrt(1 + len(layout.edges)), 0.25, 2.2)
     box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "none"}
     texts = [
-        ax.text(*middle, "", size="small", color=INK, ha="center", va="center", bbox=box)
+        write(ax, middle, "", size="small", bbox=box)
         for middle in (layout.edges[:, STEPS // 2] if written else ())
     ]
 
@@ -151,7 +162,7 @@ def _draw_nodes(ax: "Axes", layout: Layout, flat: np.ndarray, space: Space, labe
     def show(frame: int) -> None:
         colors = np.tile(to_rgba(TINTS[0][0]), (space.num_cells, 1))
         colors = scale.rgba(levels[frame]) if scalar or has_bar else colors
-        discs.set_facecolor(colors)
+        discs.set(facecolor=colors)
         if needles is not None:
             needles.set_UVC(*flat[frame].reshape(-1, 2).T)
         vectors = np.split(flat[frame], np.cumsum(space.stalk_sizes)[:-1]) if numbers else ()
@@ -179,10 +190,10 @@ def _captions(
         step = np.array([np.cos(angle), np.sin(angle)])
         across, along = np.rint(step).astype(int)
         ha, va = ("center", "left", "right")[across], ("center", "bottom", "top")[along]
-        text = ax.text(*(place + 1.2 * radius * step), "", ha=ha, va=va, color=INK, size="small")
+        text = write(ax, place + 1.2 * radius * step, "", ha=ha, va=va, size="small")
         numbers.append((text, "" if inside else f"{shorten(label)}: "))
         if inside:
-            names.append(ax.text(*place, shorten(label), ha="center", va="center_baseline"))
+            names.append(write(ax, place, shorten(label), va="center_baseline"))
     return names, numbers
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sheafops.operators import Operator
 from sheafops.operators._outline import outline
-from sheafops.plot._style import INK, MUTED, TINTS, flat_axes, shorten
+from sheafops.plot._style import INK, MUTED, TINTS, flat_axes, shorten, write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,8 +83,7 @@ def _draw_spaces(ax: "Axes", spaces: list[str], places: np.ndarray, size: float)
     for space, family, place in zip(spaces, families, places, strict=True):
         fill, edge = TINTS[order.index(family) % len(TINTS)]
         box = {"boxstyle": "round,pad=0.45", "facecolor": fill, "edgecolor": edge}
-        font = {"size": size, "color": INK, "ha": "center", "va": "center"}
-        boxes.append(ax.text(*place, shorten(space), font, bbox=box))
+        boxes.append(write(ax, place, shorten(space), size=size, bbox=box))
     return boxes
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sheafops.finsler import PointCloud
 from sheafops.plot._field import Scene, field, scene_of
-from sheafops.plot._style import INK, MUTED, number
+from sheafops.plot._style import INK, MUTED, number, write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,10 +63,11 @@ def _banded(values: np.ndarray) -> dict[str, Any]:
 def _mark_sources(ax: "Axes", scene: Scene, points: np.ndarray) -> None:
     seen = scene.camera.project(points)
     visible = scene.canvas.shows(seen, 0.04 * scene.canvas.size)
-    for chosen, fill, label in ((visible, _MARK, "source"), (~visible, "none", "hidden source")):
+    dot = {"label": "source", "markerfacecolor": _MARK, "markeredgecolor": INK}
+    ring = {"label": "hidden source", "fillstyle": "none", "color": _MARK, "markeredgewidth": 2}
+    for chosen, style in ((visible, dot), (~visible, ring)):
         if chosen.any():
-            style = {"markerfacecolor": fill, "markeredgecolor": INK, "markersize": 9}
-            ax.plot(*seen[chosen, :2].T, "o", label=label, zorder=4, **style)
+            ax.plot(*seen[chosen, :2].T, "o", markersize=9, zorder=4)[0].set(**style)
 
 
 def _mark_drift(ax: "Axes", scene: Scene, points: np.ndarray, drift: np.ndarray) -> None:
@@ -92,4 +93,4 @@ def _mark_axes(figure: "Figure", scene: Scene) -> None:
     for name, tip in zip("xyz", scene.camera.basis[:2].T, strict=True):
         ax.plot([0, tip[0]], [0, tip[1]], color=MUTED, linewidth=1.2)
         place = tip * (1 + 0.3 / max(np.linalg.norm(tip), 0.1))
-        ax.text(*place, name, color=MUTED, ha="center", va="center")
+        write(ax, place, name, color=MUTED)

@@ -7,7 +7,17 @@ from numpy.typing import ArrayLike
 
 from sheafops.operators import Operator, Space
 from sheafops.plot._diagram import require_operator
-from sheafops.plot._style import FAINT, MUTED, Scale, flat_axes, ink_on, number, real, shorten
+from sheafops.plot._style import (
+    FAINT,
+    MUTED,
+    Scale,
+    flat_axes,
+    ink_on,
+    number,
+    real,
+    shorten,
+    write,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,12 +57,13 @@ def blocks(operator: Operator, *, ax: "Axes | None" = None) -> "Axes":
     typical = np.median(np.abs(image[image != 0])) if image.any() else largest
     if not written and largest > 5 * typical:  # A heavy diagonal would bleach all the rest.
         scale.colors.set_norm(AsinhNorm(typical, -largest, largest))
+    norm: Any = scale.colors.norm
     sides = np.maximum(np.array([width, height]) * min(0.5, 6 / longest), 1.5)
     ax = flat_axes(ax, (sides[0] + (0.9 if written else 1.7), sides[1] + 1.2))
     ax.imshow(
         np.ma.masked_equal(image, 0),
         cmap=scale.colors.cmap.with_extremes(bad="white"),
-        norm=scale.colors.norm,
+        norm=norm,
         extent=(0, width, height, 0),
         interpolation="nearest",
         aspect="equal" if longest <= 8 * min(height, width) else "auto",
@@ -66,11 +77,13 @@ def blocks(operator: Operator, *, ax: "Axes | None" = None) -> "Axes":
     if not written:
         scale.bar(ax, None)
         return ax
-    size = np.clip(0.26 * 72 / ax.figure.dpi * min(ax.bbox.size / [width, height]), 5, 10)
+    size = np.clip(
+        0.26 * 72 / ax.figure.dpi * np.divide(ax.bbox.size, [width, height]).min(), 5, 10
+    )
     for i, j in np.argwhere(np.abs(image) > 1e-6 * largest):
-        font = {"size": size, "color": ink_on(scale.rgba(image[i, j : j + 1])[0])}
-        text = number(image[i, j], 2 if abs(image[i, j]) < 10 else 3)
-        ax.text(j + 0.5, i + 0.5, text, font, ha="center", va="center")
+        entry, color = image[i, j].item(), ink_on(scale.rgba(image[i, j]))
+        text = number(entry, 2 if abs(entry) < 10 else 3)
+        write(ax, (j + 0.5, i + 0.5), text, size=size, color=color)
     return ax
 
 

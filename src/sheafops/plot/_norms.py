@@ -211,7 +211,7 @@ def _spread(samples: Samples, scene: Scene | None, count: int) -> tuple[np.ndarr
     # Farthest-point sampling hugs the boundary. Lloyd's iteration draws it inwards.
     centers = kmeans(points, points[chosen])[0]
     chosen = np.unique(KDTree(points).query(centers)[1])
-    gaps = np.asarray(KDTree(points[chosen]).query(points[chosen], [2])[0])
+    gaps = np.asarray(KDTree(points[chosen]).query(points[chosen], 2)[0])[:, 1]
     return candidates[chosen], samples.extent * float(np.quantile(np.minimum(gaps, 0.5), 0.1))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sheafops.plot._layout import STEPS, Layout, lay_out, require_sheaf
-from sheafops.plot._style import INK, MUTED, TINTS, flat_axes, number, shorten
+from sheafops.plot._style import MUTED, TINTS, flat_axes, number, shorten, write
 from sheafops.sheaves import Cosheaf, Sheaf
 from sheafops.sheaves._coboundary import coordinates
 
@@ -73,12 +73,13 @@ def sheaf(
         uppers = np.repeat(np.arange(K.num_cells(k + 1)), np.diff(level.offsets))
         for face, cell, path in zip(level.faces, uppers, paths[k], strict=True):
             step = -1 if dual else 1
-            _draw_arrow(ax, *(stalks[k][face], stalks[k + 1][cell])[::step], path[::step])
+            source, target = [stalks[k][face], stalks[k + 1][cell]][::step]
+            _draw_arrow(ax, source, target, path[::step])
     for level_texts, level_paths in zip(texts, paths, strict=True):
         for text, path in zip(level_texts, level_paths, strict=True):
             box = {"boxstyle": "square,pad=0.1", "facecolor": "white", "edgecolor": "none"}
             font = {"family": "DejaVu Sans Mono", "size": 0.9 * size, "linespacing": 1.0}
-            ax.text(*path[1], text, font, ha="center", va="center", color=INK, bbox=box, zorder=4)
+            write(ax, path[1], text, bbox=box, zorder=4, **font)
     return ax
 
 
@@ -131,8 +132,7 @@ def _draw_stalks(ax: "Axes", F: Sheaf, k: int, places: np.ndarray, size: float) 
     for cell, dim, place in zip(cells, F._stalks[k].sizes, places, strict=True):
         name = ("→" if k == 1 else " ").join(shorten(node, 8) for node in cell)
         stalk = {0: "0", 1: "ℝ"}.get(dim, "ℝ" + str(dim).translate(_SUPERSCRIPTS))
-        font = {"size": size if k == 0 else 0.9 * size, "color": INK, "ha": "center"}
-        texts.append(ax.text(*place, f"{name}\n{stalk}", font, va="center", bbox=box, zorder=3))
+        texts.append(write(ax, place, f"{name}\n{stalk}", size=size, bbox=box, zorder=3))
     return texts
 
 

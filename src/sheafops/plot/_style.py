@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
     from matplotlib.colorbar import Colorbar
+    from matplotlib.text import Text
 
 INK, MUTED, FAINT = "#22252b", "#6b7280", "#d5d8de"
 # Fills and outlines in hues that colour-blind readers tell apart.
@@ -56,6 +57,12 @@ def shorten(label: object, width: int = 16) -> str:
     return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
 
 
+def write(ax: "Axes", place: Any, text: str, **style: Any) -> "Text":
+    """Text at a point, centred and in ink unless `style` says otherwise."""
+    defaults: dict[str, Any] = {"ha": "center", "va": "center", "color": INK}
+    return ax.text(place[0], place[1], text, **(defaults | style))
+
+
 def ink_on(color: Any) -> str:
     """The colour of text that can be read on this background."""
     return INK if np.dot(color[:3], (0.299, 0.587, 0.114)) > 0.55 else "white"
@@ -92,7 +99,7 @@ class Scale(NamedTuple):
         )
 
     def rgba(self, values: np.ndarray) -> np.ndarray:
-        return self.colors.cmap(self.colors.norm(np.ma.masked_invalid(values)))
+        return np.asarray(self.colors.cmap(self.colors.norm(np.ma.masked_invalid(values))))
 
     def bar(self, ax: "Axes", label: str | None, *, below: bool = False) -> "Colorbar":
         """A slim colour bar beside the Axes."""
