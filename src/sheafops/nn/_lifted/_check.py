@@ -104,7 +104,7 @@ def _probe(sigma: Sigma, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @eqx.filter_jit
-def _values_and_jacobians(sigma: Any, vectors: Array) -> tuple[Array, Array]:
+def _values_and_jacobians(sigma: Any, vectors: Any) -> tuple[Array, Array]:
     fn = sigma.legendre if is_norm(sigma) else sigma
     values = jax.vmap(lambda x: jnp.asarray(fn(x)))(vectors)
     if values.shape != vectors.shape:
