@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sheafops.nn import NodeFit
+    from sheafops.nn._graphs._recipes import Recipe
 
 _MODELS = ("diffusion", "continuous", "convolution", "polynomial", "nonlinear", "gcn", "mlp")
 _MAPS = ("identity", "diagonal", "householder", "cayley", "exponential", "general", "connection")
@@ -55,21 +56,27 @@ def add_parser(commands: Any) -> None:
 
 def _run(arguments: argparse.Namespace) -> None:
     _check_outputs(arguments)
-    import sheafops as so
-    from sheafops.io._atomic import atomic_write
+    from sheafops.io import read_graph
 
-    data = so.io.read_graph(arguments.graph, splits=arguments.splits, seed=arguments.seed)
-    from sheafops.nn._graphs._recipes import Recipe
+    data = read_graph(arguments.graph, splits=arguments.splits, seed=arguments.seed)
+    from sheafops.nn._graphs._recipes import run_splits
 
     data = data if arguments.raw_features else data.with_graph(data.graph.normalized())
     given = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
-    recipe, fits = Recipe.of(data, arguments.model, given), []
-    for fit in recipe.run(data, arguments.seed, sys.stderr.isatty() and not arguments.quiet):
+    progress, runs = sys.stderr.isatty() and not arguments.quiet, []
+    for recipe, fit in run_splits(data, arguments.model, given, arguments.seed, progress):
         if not arguments.quiet:
-            if not fits:
+            if not runs:
                 print(f"{repr(data)[1:-1].partition(': ')[2]}; preset: {recipe.preset}")
-            print(_line(len(fits), fit), flush=True)
-        fits.append(fit)
+            print(_line(len(runs), fit), flush=True)
+        runs.append((recipe, fit))
+    _finish(arguments, runs[0][0], [fit for _, fit in runs])
+
+
+def _finish(arguments: argparse.Namespace, recipe: "Recipe", fits: list["NodeFit"]) -> None:
+    import sheafops as so
+    from sheafops.io._atomic import atomic_write
+
     best = max(range(len(fits)), key=lambda split: fits[split].validation_accuracy)
     report = _report(fits) | {"model": arguments.model, "seed": arguments.seed, "best_split": best}
     report |= vars(recipe) | {"like": recipe.source(), "raw_features": arguments.raw_features}

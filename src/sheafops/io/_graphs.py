@@ -73,9 +73,10 @@ def _assemble(contents: Contents, splits: int | None, seed: int) -> "LabeledGrap
     from sheafops.sheaves import CellComplex
 
     features, labels, edges, masks = contents
+    nodes = features.shape[0]
     if not scipy.sparse.issparse(features) and np.count_nonzero(features) < _SPARSE * features.size:
         features = scipy.sparse.csr_array(features.astype(np.result_type(features, np.float32)))
-    graph = Graph(CellComplex.from_edges(edges, features.shape[0], simple=True), features)
+    graph = Graph(CellComplex.from_edges(edges, nodes, simple=True), features)
     if masks is None:
         return LabeledGraph(graph, labels, splits=10 if splits is None else splits, seed=seed)
     if splits is not None and count(splits, "splits") > len(masks[0]):

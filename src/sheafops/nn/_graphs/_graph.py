@@ -215,12 +215,16 @@ def _read_features(features: Any, num_nodes: int) -> Array | BlockSparse:
 
 
 def _batchable(graphs: Sequence[Graph]) -> list[Graph]:
-    graphs = [graphs] if isinstance(graphs, Graph) else list(graphs)
+    if isinstance(graphs, Graph):
+        raise ValueError("batch takes a list of graphs; to pad one, pass [graph]")
+    graphs = list(graphs)
     for graph in graphs:
         require_graph(graph)
         if graph.num_graphs != 1 or not graph._host_features().shape[0] or not graph.mask.all():
             raise ValueError("a batch is made of single graphs with nodes, not of other batches")
-    forms = {(g.num_features, np.shape(g.transports)[1:]) for g in graphs}  # pyright: ignore
+    forms = {
+        (g.num_features, None if g.transports is None else g.transports.shape[1]) for g in graphs
+    }
     if len(forms) != 1:
         raise ValueError(
             "a batch needs one or more graphs, all with as many features, "

@@ -55,7 +55,7 @@ def exponential(angles: Sequence[Batch], weights: Batch, d: int) -> Matrices:
     """exp(A) for a skew-symmetric A with entries in [−1, 1], by scaling and squaring."""
     squarings = math.ceil(math.log2(d))  # ‖A‖ < 2d/π, so the series is summed below 0.64.
     small = _stack(_skew(angles, jnp.zeros_like(weights), d)) / 2**squarings
-    identity = np.eye(d, dtype=small.dtype)[None]
+    identity = jnp.eye(d, dtype=small.dtype)[None]
     orders = np.arange(15 if small.dtype == np.float64 else 8, 0, -1, dtype=small.dtype)
     result, _ = jax.lax.scan(
         lambda rest, k: (identity + matmul(small, rest) / k, None),

@@ -1,6 +1,7 @@
 """What `sheafops train` runs: named models, and settings chosen from the data."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ from sheafops.nn._graphs._training import NodeFit, fit_nodes
 
 _FEW_LABELS = 500
 _HOMOPHILOUS = 0.3
+_BASELINE_WIDTH = 64
 _TRAINING = ("learning_rate", "weight_decay", "epochs", "patience", "monitor")
 _OF_SHEAVES = ("maps", "stalk", "pooled", "low_pass", "high_pass")
 MODELS = ("diffusion", "continuous", "convolution", "polynomial", "nonlinear", "gcn", "mlp")
@@ -40,12 +42,23 @@ class Settings:
     monitor: str = "loss"
 
 
-_LIGHT = Settings(maps="diagonal", stalk=2, channels=16, layers=2, pooled=False, patience=50)
+_SMALL = Settings(maps="diagonal", stalk=2, channels=16, layers=2, pooled=False, patience=50)
 PRESETS = {
     "few labels": Settings(),
-    "heterophilous": dataclasses.replace(_LIGHT, dropout=0.5, weight_decay=1e-3),
-    "homophilous": dataclasses.replace(_LIGHT, dropout=0.5, input_dropout=0.7, weight_decay=1e-4),
+    "heterophilous": dataclasses.replace(_SMALL, dropout=0.7, weight_decay=1.5e-3),
+    "homophilous": dataclasses.replace(
+        _SMALL,
+        channels=32,
+        high_pass=True,
+        dropout=0.4,
+        input_dropout=0.85,
+        weight_decay=5e-5,
+        patience=100,
+        monitor="accuracy",
+    ),
 }
+# The presets regularise heavily, which some graphs do better without.
+_LIGHTER = {"dropout": 0.2, "input_dropout": 0.2, "weight_decay": 1e-5}
 
 
 def choose_preset(data: LabeledGraph) -> str:
@@ -98,17 +111,34 @@ class Recipe:
         )
         return f"so.nn.GraphNetwork({arguments}, key=jax.random.key(0))"
 
-    def run(self, data: LabeledGraph, seed: int, progress: bool) -> Iterator[NodeFit]:
-        """Train a new network on each split."""
-        if self.network.get("maps") == "connection":
-            data = data.with_graph(data.graph.with_connection(self.network["stalk"]))
-        for split in range(len(data.train)):
-            words = np.random.SeedSequence([count(seed, "seed", 0), split]).generate_state(2)
-            first, second = map(jax.random.key, words)
-            model = self.build(first)
-            yield fit_nodes(
-                model, data, split=split, **self.training, progress=progress, key=second
-            )
+    def fit(self, data: LabeledGraph, split: int, seed: int, progress: bool) -> NodeFit:
+        """Train a new network on one split."""
+        words = np.random.SeedSequence([count(seed, "seed", 0), split]).generate_state(2)
+        first, second = map(jax.random.key, words)
+        model = self.build(first)
+        return fit_nodes(model, data, split=split, **self.training, progress=progress, key=second)
+
+
+def run_splits(
+    data: LabeledGraph, model: str, options: dict[str, Any], seed: int, progress: bool
+) -> Iterator[tuple[Recipe, NodeFit]]:
+    """Settle the recipe on the first split's validation nodes, and train it on each split."""
+    recipe = Recipe.of(data, model, options)
+    if recipe.network["maps"] == "connection":
+        data = data.with_graph(data.graph.with_connection(recipe.network["stalk"]))
+    fit = recipe.fit(data, 0, seed, progress)
+    if not options.keys() & _LIGHTER.keys():
+        preset = dataclasses.asdict(PRESETS[recipe.preset])
+        lighter = {name: min(preset[name], most) for name, most in _LIGHTER.items()}
+        rival = Recipe.of(data, model, options | lighter)
+        trial = rival.fit(data, 0, seed, progress)
+        # The preset gives way only to a gain of about two standard errors.
+        margin = 1 + 2 / math.sqrt(data.validation[0].sum())
+        if trial.validation_loss * margin < fit.validation_loss:
+            recipe, fit = dataclasses.replace(rival, preset=f"{rival.preset}, lighter"), trial
+    yield recipe, fit
+    for split in range(1, len(data.train)):
+        yield recipe, recipe.fit(data, split, seed, progress)
 
 
 def _as_model(model: str, network: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
@@ -120,9 +150,7 @@ def _as_model(model: str, network: dict[str, Any], options: dict[str, Any]) -> d
     for name in options.keys() & unused:
         raise ValueError(f"the model {model} has no setting {name}; leave that option out")
     plain = {name: value for name, value in network.items() if name not in unused}
-    # A baseline is as wide as the sheaf model that it stands beside.
-    width = options.get("channels", network["stalk"] * network["channels"])
-    plain |= {"maps": "identity", "stalk": 1, "channels": width}
+    plain |= {"maps": "identity", "stalk": 1, "channels": options.get("channels", _BASELINE_WIDTH)}
     if model == "mlp":
         return plain | {"layers": 0}
     return plain | {"update": "convolution", "layers": options.get("layers", 2)}
