@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 
 from sheafops.operators._operator import Flat
 from sheafops.operators._space import Space
-from sheafops.solvers._system import require
+from sheafops.solvers._system import cells_of, require
 from sheafops.sparse._host import array_module, is_concrete, offsets_of, on_device, real_array
 
 _BAD_CELLS = "cells must be distinct rows of the operator's domain: remove repeats and strays"
@@ -78,7 +78,7 @@ def _from_mask(space: Space, mask: Any, values: Any) -> tuple[Array, Flat, tuple
     xp = array_module(mask, values)
     values = xp.asarray(values)
     channels = values.shape[len(space.shape) :]
-    held = mask[np.repeat(np.arange(space.num_cells), space.stalk_sizes), None]
+    held = mask[cells_of(space), None]
     fixed = xp.where(held, values.reshape(space.size, *(channels or (1,))), 0)
     return on_device(~held), on_device(real_array(fixed, "values")), channels
 

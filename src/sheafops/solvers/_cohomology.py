@@ -11,7 +11,7 @@ from sheafops.solvers._eigen import lowest
 from sheafops.solvers._inverse import image_of
 from sheafops.solvers._rank import Noisy, perturbed, rank
 from sheafops.solvers._spectrum import with_fixed_signs
-from sheafops.solvers._system import System, precision_of, symmetrized
+from sheafops.solvers._system import System, cells_of, precision_of, symmetrized
 from sheafops.sparse._host import is_concrete, on_device
 
 # Spare random vectors, which keep the projected block well conditioned.
@@ -82,7 +82,8 @@ def _ranks(sheaf: Sheaf, degrees: range) -> list[int]:
     ranks, spent = [], np.zeros(0, np.int64)
     for k in degrees:
         matrix = _coboundary(sheaf, k)
-        count, spent = rank(matrix.select(~np.isin(matrix.columns, spent)))
+        cells = cells_of(sheaf.cochains(k + 1))
+        count, spent = rank(matrix.select(~np.isin(matrix.columns, spent)), cells)
         ranks.append(count)
     return ranks
 
@@ -94,9 +95,7 @@ def _coboundary(sheaf: Sheaf, k: int) -> Noisy:
     precision, values = max(precision_of(values), 1e-14), np.asarray(values, float)
     if not np.isfinite(values).all():
         raise ValueError("the restriction maps hold NaN or infinite numbers: replace them")
-    cells, faces = (
-        np.repeat(np.arange(s.num_cells), s.stalk_sizes) for s in (d.codomain, d.domain)
-    )
+    cells, faces = cells_of(d.codomain), cells_of(d.domain)
     maps = np.unique(cells[rows] * d.domain.num_cells + faces[columns], return_inverse=True)[1]
     sizes, scales = np.zeros(len(values)), np.full(d.codomain.num_cells, 1e-300)
     np.maximum.at(sizes, maps, np.abs(values))
@@ -113,7 +112,7 @@ def _harmonic_basis(F: Sheaf | Cosheaf, k: int, degrees: range, count: int) -> n
     block = np.random.default_rng(0).standard_normal((size, count + _SPARE))
     for op, part in zip(maps, parts, strict=True):
         if part.matrix.nnz:
-            block = image_of(part, op.domain.stalk_sizes, 1e-15).residual(block)
+            block = image_of(part, op.domain, 1e-15).residual(block)
     basis, lengths, _ = scipy.linalg.svd(block, full_matrices=False)
     if lengths[count - 1] < 1e-3:  # Some vector is harmonic only to the precision of the maps.
         laplacian = sum(part.matrix @ part.matrix.T for part in parts)

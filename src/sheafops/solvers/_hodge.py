@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from sheafops.operators._operator import Operator
@@ -10,7 +9,7 @@ from sheafops.sheaves._cosheaf import Cosheaf
 from sheafops.sheaves._sheaf import Sheaf
 from sheafops.solvers._cohomology import require_sheaf
 from sheafops.solvers._pinv import Job, residual
-from sheafops.solvers._system import System, times, weight_column
+from sheafops.solvers._system import System, cells_of, times, weight_column
 
 Cochain = Float[Array, "*shape"]
 
@@ -73,9 +72,8 @@ def disagreement(F: Sheaf | Cosheaf, x: ArrayLike) -> Float[Array, "edges *chann
     d = F._up(0)
     edges, gaps = d.codomain, d(x)
     channels = gaps.shape[len(edges.shape) :]
-    cells = np.repeat(np.arange(edges.num_cells), edges.stalk_sizes)
     gaps = gaps.reshape(edges.size, *(channels or (1,)))
-    lengths = _lengths(gaps, weight_column(edges), cells, edges.num_cells)
+    lengths = _lengths(gaps, weight_column(edges), cells_of(edges), edges.num_cells)
     return lengths.reshape(edges.num_cells, *channels)
 
 

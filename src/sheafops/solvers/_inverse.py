@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from sheafops.operators._space import Space
 from sheafops.solvers._errors import ConvergenceError
 from sheafops.solvers._factor import SMALL, Factor, Forecast, components, forecast
 from sheafops.solvers._krylov import Singular, conjugate_gradients, split_by_factor
@@ -17,6 +18,7 @@ from sheafops.solvers._system import (
     Assembled,
     Sparse,
     asymmetry,
+    cells_of,
     magnitudes,
     row_sizes,
     scaled,
@@ -29,11 +31,6 @@ _FAILURE = (
     "a linear solve did not converge, as the operator is too ill-conditioned or indefinite for its "
     "size: fix more cells, narrow the range of the weights, or add a multiple of the identity"
 )
-
-
-def negligible(precision: float) -> float:
-    """The largest eigenvalue, relative to the norm, that rounding could have made out of zero."""
-    return max(1e-14, 64 * min(precision, 2e-7) ** 2)
 
 
 def _reciprocal(sizes: np.ndarray) -> np.ndarray:
@@ -213,16 +210,16 @@ class _Degenerate:
 class Square:
     """Any square matrix, by the cheapest of the methods that its kernel allows."""
 
-    def __init__(self, matrix: Sparse, constant: np.ndarray, precision: float, rtol: float) -> None:
-        defect, zero = asymmetry(matrix), negligible(precision)
-        symmetric = defect <= 256 * min(precision, 2e-7)
+    def __init__(self, assembled: Assembled, rtol: float) -> None:
+        matrix, zero = assembled.matrix, assembled.zero
+        symmetric = asymmetry(matrix) <= 256 * min(assembled.precision, 2e-7)
         try:
-            self._method = _Grounded(matrix, constant, symmetric, zero, rtol)
+            self._method = _Grounded(matrix, assembled.source[:, 0], symmetric, zero, rtol)
         except Singular:
             if symmetric:
                 self._method = _Degenerate(symmetrized(matrix), zero)
             else:
-                self._method = Rectangular(matrix, constant, constant, precision, rtol)
+                self._method = Rectangular(assembled, rtol)
 
     def residual(self, b: np.ndarray) -> np.ndarray:
         return self._method.residual(b)
@@ -235,16 +232,16 @@ class Square:
 
 
 class Rectangular:
-    """Any matrix A, through the sparser of AᵀA and AAᵀ. `source` and `target` are constants."""
+    """Any matrix A, through the sparser of AᵀA and AAᵀ."""
 
-    def __init__(
-        self, matrix: Sparse, source: np.ndarray, target: np.ndarray, precision: float, rtol: float
-    ) -> None:
+    def __init__(self, assembled: Assembled, rtol: float) -> None:
+        matrix = assembled.matrix
         by_row = np.diff(matrix.indptr).astype(float)
         by_column = np.bincount(matrix.indices).astype(float)
         self._matrix, self._normal = matrix, by_row @ by_row < by_column @ by_column
-        gram = matrix.T @ matrix if self._normal else matrix @ matrix.T
-        self._gram = Square(symmetrized(gram), source if self._normal else target, precision, rtol)
+        gram = symmetrized(matrix.T @ matrix if self._normal else matrix @ matrix.T)
+        roots = assembled.source if self._normal else assembled.target
+        self._gram = Square(assembled._replace(matrix=gram, source=roots, target=roots), rtol)
 
     def residual(self, b: np.ndarray) -> np.ndarray:
         return self.split(b)[1] if self._normal else self._gram.residual(b)
@@ -258,21 +255,11 @@ class Rectangular:
         return x, b - self._matrix @ x
 
 
-def square_inverse(assembled: Assembled, rtol: float) -> Square:
-    return Square(assembled.matrix, assembled.source[:, 0], assembled.precision, rtol)
-
-
-def rectangular_inverse(assembled: Assembled, rtol: float) -> Rectangular:
-    matrix, source, target, _, precision = assembled
-    return Rectangular(matrix, source[:, 0], target[:, 0], precision, rtol)
-
-
-def image_of(assembled: Assembled, stalk_sizes: np.ndarray, rtol: float) -> Rectangular:
+def image_of(assembled: Assembled, domain: Space, rtol: float) -> Rectangular:
     """A matrix with the same image, in which the columns of every cell have the same size."""
-    matrix, source, target, _, precision = assembled
-    cells = np.repeat(np.arange(len(stalk_sizes)), stalk_sizes)
-    sizes = np.zeros(len(stalk_sizes))
+    matrix, cells, sizes = assembled.matrix, cells_of(domain), np.zeros(domain.num_cells)
     np.maximum.at(sizes, cells[matrix.indices], np.abs(matrix.data))
     scales = _reciprocal(sizes)[cells]
-    balanced = scaled(matrix, np.ones(len(target)), scales)
-    return Rectangular(balanced, source[:, 0] / scales, target[:, 0], precision, rtol)
+    balanced = scaled(matrix, np.ones(matrix.shape[0]), scales)
+    source = assembled.source / scales[:, None]
+    return Rectangular(assembled._replace(matrix=balanced, source=source), rtol)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from sheafops.operators._operator import Flat, Operator
 from sheafops.solvers import _pinv
 from sheafops.solvers._errors import ConvergenceError
-from sheafops.solvers._inverse import square_inverse
+from sheafops.solvers._inverse import Square
 from sheafops.solvers._system import System, magnitudes, on_host, times
 
 RUNNING, SOLVED, INCOMPATIBLE, FAILED = range(4)
@@ -29,11 +29,12 @@ class _State(NamedTuple):
 
 @eqx.filter_jit
 def newton(
-    system: System, b: Flat, start: Flat, max_steps: Array, guessed: bool
+    system: System, b: Flat, start: Flat, max_steps: Any, guessed: Any
 ) -> tuple[Flat, Array]:
     """The solution that agrees with `start` off the free coordinates, and each channel's status.
 
-    Unless `start` is `guessed`, the first step solves a linear problem like this one.
+    Unless `start` is `guessed`, the first two steps use a linear operator like this one: to extend
+    the fixed values, and then to answer the right-hand side.
     """
 
     def channel(columns: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -45,7 +46,7 @@ def newton(
 
 
 @eqx.filter_custom_jvp
-def _root(problem: tuple[System, Flat, Flat], max_steps: Array, guessed: bool) -> Any:
+def _root(problem: tuple[System, Flat, Flat], max_steps: Any, guessed: Any) -> Any:
     system, b, start = problem
     typical, eps = _typical_jacobian(system, start), float(jnp.finfo(start.dtype).eps)
 
@@ -53,20 +54,21 @@ def _root(problem: tuple[System, Flat, Flat], max_steps: Array, guessed: bool) -
         return system.masked(b - system.body._apply(x))
 
     def advance(state: _State) -> _State:
-        x, first = state.x, (state.count == 0) & (not guessed)
-        jacobian = system.with_body(_safe_jacobian(system, x, typical, first))
+        x, extending = state.x, (state.count == 0) & ~guessed
+        rough = extending | ((state.count == 1) & ~guessed & b.any())
+        jacobian = system.with_body(_safe_jacobian(system, x, typical, rough))
+        r = jnp.where(extending, -typical._apply(x), residual(x))
         like = jax.ShapeDtypeStruct(x.shape, x.dtype), jax.ShapeDtypeStruct((), np.int32)
-        step, verdict = on_host(functools.partial(_step, eps), like, jacobian, residual(x), x, b)
+        step, verdict = on_host(functools.partial(_step, eps), like, jacobian, r, x, b)
         length = jnp.abs(step).max()
         idle = jnp.where(length < 0.8 * state.shortest, 0, state.idle + 1)
         # Small residuals do not make x accurate, so go on until the steps stop shrinking.
-        settled = ((length <= 2 * eps * jnp.abs(x).max()) | (idle >= 3)) & (verdict != RUNNING)
-        status = jnp.where(settled | (verdict == FAILED), verdict, RUNNING)
+        settled = (length <= 2 * eps * jnp.abs(x).max()) | (idle >= 3) | (verdict == FAILED)
+        status = jnp.where(settled & ~rough, verdict, RUNNING)
         dual = times(system.source, step / jnp.where(length > 0, length, 1))
         scale = _line_search(lambda t: jnp.sum(dual * residual(x + t * step)), x.dtype)
-        scale = jnp.where(first & ~b.any(), 1, scale)  # The values alone set the scale.
-        x = jnp.where(status == RUNNING, x + scale * step, x)
-        shortest = jnp.where(first, jnp.inf, jnp.minimum(length, state.shortest))
+        x = jnp.where(status == RUNNING, x + jnp.where(extending, 1, scale) * step, x)
+        shortest = jnp.where(rough, jnp.inf, jnp.minimum(length, state.shortest))
         return _State(x, state.count + 1, status, shortest, idle)
 
     zero = jnp.zeros((), np.int32)
@@ -103,8 +105,8 @@ def _step(eps: float, jacobian: System, r: np.ndarray, x: np.ndarray, b: np.ndar
         return step, SOLVED
     try:
         assembled = jacobian.assemble()
-        matrix, roots, _, kept, precision = assembled
-        solution, rest = square_inverse(assembled, 1e-7).split(roots * r[kept])
+        matrix, roots, _, kept, precision, _ = assembled
+        solution, rest = Square(assembled, 1e-7).split(roots * r[kept])
     except (ConvergenceError, ValueError):
         return step, FAILED
     step[kept] = solution / roots
@@ -117,9 +119,12 @@ def _step(eps: float, jacobian: System, r: np.ndarray, x: np.ndarray, b: np.ndar
 
 
 def _typical_jacobian(system: System, start: Flat) -> Operator:
-    """The Jacobian at a random cochain of the problem's scale, where nothing degenerates."""
+    """The Jacobian at a small, rough cochain, where no slope vanishes or has saturated."""
     size = jnp.abs(start).max()
-    noise = jax.random.uniform(jax.random.key(0), start.shape, start.dtype, -1, 1)
+    bits = jnp.arange(1, start.size + 1, dtype=np.uint32)
+    for _ in range(3):  # A hash, which compiles far faster than jax.random.
+        bits = (bits ^ (bits >> 15)) * np.uint32(2654435761)
+    noise = (bits.astype(start.dtype).reshape(start.shape) / 2.0**32 - 0.5) / 32
     return system.body._jacobian(jnp.where(size > 0, size, 1) * noise)
 
 
@@ -144,8 +149,10 @@ def _safe_jacobian(system: System, x: Flat, typical: Operator, replace: Any) -> 
 
     def safe(own: Array, other: Array) -> Array:
         scale = ratio.astype(own.dtype)
-        tame = jnp.abs(own) <= 100 * steepest * scale * jnp.abs(other).max(initial=0)
-        mended = jnp.where(tame, own + 1e-11 * scale * other, steepest * scale * other)
+        most = steepest * jnp.maximum(scale, 1)
+        tame = jnp.abs(own) <= 100 * most * jnp.abs(other).max(initial=0)
+        stiff = jnp.where(jnp.isfinite(own), most, steepest * scale) * other
+        mended = jnp.where(tame, own + 1e-11 * scale * other, stiff)
         return jnp.where(replace, other, jnp.where(own == other, own, mended))
 
     return blend(safe)

@@ -61,16 +61,16 @@ def on_free_rows(job: Job, rtol: float, system: System, b: np.ndarray) -> _inver
     if not b.any():
         return x, r
     assembled = system.assemble()
-    _, source, target, kept, _ = assembled
+    source, target, kept = assembled.source, assembled.target, assembled.kept
     if not assembled.matrix.nnz:
         r[kept] = b[kept]
         return x, r
     if Job.SQUARE in job:
-        inverse = _inverse.square_inverse(assembled, rtol)
+        inverse = _inverse.Square(assembled, rtol)
     elif Job.SOLVE in job:
-        inverse = _inverse.rectangular_inverse(assembled, rtol)
+        inverse = _inverse.Rectangular(assembled, rtol)
     else:
-        inverse = _inverse.image_of(assembled, system.body.domain.stalk_sizes, rtol)
+        inverse = _inverse.image_of(assembled, system.body.domain, rtol)
     if Job.SOLVE in job:
         solution, rest = inverse.split(target * b[kept])
         x[kept], r[kept] = solution / source, rest / target

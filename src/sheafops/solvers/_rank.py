@@ -55,8 +55,8 @@ def perturbed(
     return _summed(Noisy(rows.astype(np.int64), columns.astype(np.int64), numbers))
 
 
-def rank(matrix: Noisy) -> tuple[int, np.ndarray]:
-    """The rank, and some rows that are independent."""
+def rank(matrix: Noisy, cells: np.ndarray) -> tuple[int, np.ndarray]:
+    """The rank, and some rows that are independent. Row i belongs to `cells[i]`."""
     original, pivot_rows = matrix, [np.zeros(0, np.int64)]
     rng, budget = np.random.default_rng(0), 100 * len(matrix.rows) + 2 * 10**6
     most_entries = 4 * len(matrix.rows) + 10**5
@@ -71,7 +71,9 @@ def rank(matrix: Noisy) -> tuple[int, np.ndarray]:
             return len(found) + _dense_rank(matrix), found
         if stuck:
             return _spectral_rank(original), found
-        pivots = _pivots(matrix, counts, rng)
+        # The rows of a cell draw one lot, so that they tend to go together and stalks stay whole.
+        lots = rng.uniform(1, 2, cells[-1] + 1)[cells]
+        pivots = _pivots(matrix, counts, lots)
         pivot_rows.append(matrix.rows[pivots])
         matrix = _eliminated(matrix, pivots)
 
@@ -82,9 +84,14 @@ def _summed(matrix: Noisy) -> Noisy:
     order = np.argsort(keys, kind="stable")
     starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
     parts = (np.ones(len(keys)), order, np.append(starts, len(keys)))
-    numbers = scipy.sparse.csr_array(parts, (len(starts), len(keys))) @ matrix.numbers
-    firsts = order[starts]
-    return Noisy(matrix.rows[firsts], matrix.columns[firsts], numbers).select(numbers[:, 0] != 0)
+    adder = scipy.sparse.csr_array(parts, (len(starts), len(keys)))
+    numbers, sizes = adder @ matrix.numbers, adder @ np.abs(matrix.numbers[:, 0])
+    # Terms that cancel identically cancel in their responses too, but leave their own rounding.
+    lost = np.flatnonzero(np.abs(numbers[:, 0]) < sizes / 2)
+    draws = np.random.default_rng(len(keys)).uniform(-1, 1, (len(lost), numbers.shape[1] - 1))
+    numbers[lost, 1:] += 1e-13 * sizes[lost, None] * draws
+    summed = Noisy(matrix.rows[order[starts]], matrix.columns[order[starts]], numbers)
+    return summed.select(np.abs(numbers[:, 0]) > 1e-15 * sizes)
 
 
 def _largest(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -106,21 +113,23 @@ def _without_noise(matrix: Noisy) -> Noisy:
     return matrix.select(in_row & in_column)
 
 
-def _pivots(matrix: Noisy, counts: tuple[np.ndarray, ...], rng: np.random.Generator) -> np.ndarray:
+def _pivots(matrix: Noisy, counts: tuple[np.ndarray, ...], lots: np.ndarray) -> np.ndarray:
     """Large, well-known entries of little fill (Markowitz, 1957) that form a diagonal block."""
     rows, columns = matrix.rows, matrix.columns
     sizes = np.abs(matrix.numbers[:, 0])
     doubt = matrix.noise() / np.maximum(sizes, 1e-300)
     fill = (counts[0][rows] - 1.0) * (counts[1][columns] - 1.0)
-    large = (doubt < 1) & (sizes >= 0.4 * _largest(rows, np.where(doubt < 1, sizes, 0)))
-    known = doubt <= max(1e-2, 4 * doubt[large].min())
+    large = (doubt < 1) & (sizes >= 0.5 * _largest(rows, np.where(doubt < 1, sizes, 0)))
+    # A row that is small by accident knows little, and must not pass its doubt on to others.
+    known = doubt <= 16 * np.median(doubt[large]) + 1e-6
     candidates = np.flatnonzero(known & (large | ((fill == 0) & (doubt < 1))))
-    merit = rng.uniform(1, 2, len(candidates)) / (fill[candidates] + 1)
+    merit = lots[rows[candidates]] / (fill[candidates] + 1)
     for groups in (columns, rows):
-        best = merit == _largest(groups[candidates], merit)
+        best = np.flatnonzero(merit == _largest(groups[candidates], merit))
+        best = best[np.unique(groups[candidates[best]], return_index=True)[1]]
         candidates, merit = candidates[best], merit[best]
     good = merit >= np.median(merit) / 4
-    candidates = candidates[good][np.argsort(-merit[good])]
+    candidates = candidates[good][np.argsort(-merit[good], kind="stable")]
     a, b = (_numbered(groups, candidates)[groups] for groups in (rows, columns))
     clash = (a >= 0) & (b >= 0) & (a != b)
     return np.delete(candidates, np.maximum(a[clash], b[clash]))

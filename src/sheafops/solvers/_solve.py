@@ -14,7 +14,7 @@ from sheafops.solvers import _newton, _pinv
 from sheafops.solvers._boundary import read_boundary
 from sheafops.solvers._errors import ConvergenceError
 from sheafops.solvers._system import System, require, require_endomorphism, times
-from sheafops.sparse._host import is_concrete, real_array
+from sheafops.sparse._host import is_concrete, on_device, real_array
 
 _INCOMPATIBLE = (
     "the problem is singular and has no solution, as the right-hand side has a part that L cannot "
@@ -96,7 +96,7 @@ def solve_poisson(
     b, channels = _flattened(L.domain, rhs, "rhs")
     if cells is None and values is not None:
         raise ValueError("values were given without cells: say which rows they belong to")
-    free, fixed = None, jnp.zeros_like(b)
+    free, fixed = on_device(np.ones((len(b), 1), bool)), jnp.zeros_like(b)
     if cells is not None:
         given = np.zeros((), b.dtype) if values is None else values
         free, fixed, others = read_boundary(L.domain, cells, given)
@@ -132,14 +132,14 @@ def _solve(system: System, b: Flat, fixed: Flat, initial: ArrayLike | None, max_
         if guess.shape[1] not in (1, start.shape[1]):
             raise ValueError(f"initial must have {start.shape[1]} channels, not {guess.shape[1]}")
         start += system.masked(jax.lax.stop_gradient(guess).astype(working))
-    x, status = _newton.newton(system, b, start, np.int32(max_steps), initial is not None)
+    x, status = _newton.newton(system, b, start, np.int32(max_steps), np.bool_(initial is not None))
     status = np.asarray(status) if is_concrete(status) else status
     x = require(x, (status == _newton.INCOMPATIBLE).any(), ValueError, _INCOMPATIBLE)
     return require(x, (status != _newton.SOLVED).any(), ConvergenceError, _DIVERGED).astype(dtype)
 
 
 def _linear(system: System, b: Flat, fixed: Flat) -> Flat:
-    pull = fixed if system.free is None else system.body._apply(fixed)
+    pull = system.body._apply(fixed)
     x, rest = _pinv.solve(system, b - pull)
     eps = max(system.precision, float(jnp.finfo(b.dtype).eps))
     held = jax.lax.stop_gradient((system.source, rest, system.masked(b), pull))

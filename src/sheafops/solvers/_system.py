@@ -15,7 +15,7 @@ from sheafops.operators._linear import scaling
 from sheafops.operators._operator import Flat, Operator, product_of
 from sheafops.operators._space import Space
 from sheafops.sparse._host import array_module, is_concrete, on_device
-from sheafops.sparse._matrices import BlockDiagonal, BlockSparse
+from sheafops.sparse._matrices import AbstractMatrix, BlockDiagonal, BlockSparse, Dense
 
 # SciPy's sparse arrays carry no usable annotations.
 Sparse = Any
@@ -24,7 +24,8 @@ Sparse = Any
 class Assembled(NamedTuple):
     """A matrix in orthonormal coordinates: x has the coordinates `source * x[kept]`.
 
-    `precision` is the machine epsilon of the numbers that it was made from.
+    `precision` is the machine epsilon of the numbers that it was made from, and `zero` is the
+    largest eigenvalue, relative to its norm, that their rounding could have made out of zero.
     """
 
     matrix: Sparse
@@ -32,6 +33,7 @@ class Assembled(NamedTuple):
     target: Float[np.ndarray, "rows 1"]
     kept: np.ndarray | slice
     precision: float
+    zero: float
 
 
 @final
@@ -71,19 +73,35 @@ class System(eqx.Module):
     def assemble(self) -> Assembled:
         """The matrix on the host, in float64."""
         matrix: Sparse = self.body._sparse()
-        kept = slice(None) if self.free is None else np.flatnonzero(np.asarray(self.free))
+        whole = self.free is None or bool(np.asarray(self.free).all())
+        kept = slice(None) if whole else np.flatnonzero(np.asarray(self.free))
         source, target = (
             np.ones((size, 1))[kept] if weights is None else np.asarray(weights, float)[kept] ** 0.5
             for weights, size in ((self.source, matrix.shape[1]), (self.target, matrix.shape[0]))
         )
-        if self.free is not None:
+        if not whole:
             matrix = matrix[kept][:, kept]
         if not np.isfinite(matrix.data).all():
             raise ValueError("the operator holds NaN or infinite numbers: check its maps")
         if self.source is not None or self.target is not None:
             matrix = scaled(matrix, target[:, 0], 1 / source[:, 0])
         matrix.eliminate_zeros()
-        return Assembled(matrix, source, target, kept, self.precision)
+        return Assembled(matrix, source, target, kept, self.precision, self._zero(whole))
+
+    def _zero(self, whole: bool) -> float:
+        """Errors in d move the kernel of δ∘d to second order, but those of a fused one to first."""
+        eps = min(self.precision, float(np.finfo(np.float32).eps))
+        nodes = jax.tree.leaves(self.body, is_leaf=lambda node: isinstance(node, AbstractMatrix))
+        sparse = [node for node in nodes if isinstance(node, BlockSparse | Dense)]
+        fused = len(sparse) == 1 and getattr(sparse[0], "centred", True)
+        if fused and whole:  # With fixed cells, a kernel is less likely than slow modes.
+            return max(1e-14, 4 * eps / np.sqrt(self.body.domain.size))
+        return max(1e-14, 64 * eps**2)
+
+
+def cells_of(space: Space) -> np.ndarray:
+    """The cell of each coordinate."""
+    return np.repeat(np.arange(space.num_cells), space.stalk_sizes)
 
 
 def weight_column(space: Space) -> Float[Array, "size 1"] | None:
