@@ -14,16 +14,17 @@ from jaxtyping import Array, Float
 Blocks = Float[Array, "n ..."]
 
 # XLA's batched matrix product is slow on tiny matrices; written out, they fuse into one loop.
-# Stacks of square matrices are the exception. They come in chains and are differentiated, and XLA
-# would recompute each written-out link for every use, and sum over tiny axes in reverse mode.
 _LARGEST_UNROLLED = 8
+# At these sides it has a fast loop of its own. That beats the written-out form in chains, whose
+# links XLA would recompute for every use, and in reverse mode.
+_FAST_SQUARES = (2, 3)
 
 
 def matmul(a: Float[Array, "n p q"], b: Float[Array, "n q r"]) -> Float[Array, "n p r"]:
     """The product of each pair of full matrices."""
     q = a.shape[2]
-    is_square_stack = a.shape == b.shape and q > 1
-    if is_square_stack or not 0 < q <= _LARGEST_UNROLLED:
+    is_fast = a.shape == b.shape and q in _FAST_SQUARES
+    if is_fast or not 0 < q <= _LARGEST_UNROLLED:
         return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
     terms = (a[:, :, s : s + 1] * b[:, s : s + 1, :] for s in range(q))
     return functools.reduce(operator.add, terms)
