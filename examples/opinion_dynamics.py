@@ -69,7 +69,7 @@ def main(quick=False, out=Path("out")):
     panels += [("Stubborn leaders", honest, leanings), ("Bounded confidence", honest, camps)]
     if quick:
         return
-    figure, positions = Figure((12, 9), layout="constrained"), nx.kamada_kawai_layout(graph)
+    figure, positions = Figure((15, 11), layout="constrained"), nx.spring_layout(graph, seed=0)
     for ax, (title, sheaf, values) in zip(figure.subplots(2, 2).flat, panels, strict=True):
         so.plot.cochain(sheaf, values, positions=positions, ax=ax).set_title(title)
     out.mkdir(parents=True, exist_ok=True)

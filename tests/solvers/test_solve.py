@@ -118,6 +118,14 @@ def test_implicit_derivatives_under_jit(nonlinear, rng, x64):
     assert_close(np.vdot(run(a)[1], step), (run(a + step)[0] - run(a - step)[0]) / 2, 1e-6)
 
 
+def test_eager_derivatives():
+    def middle(w):
+        L = path(3).with_weights({1: w}).laplacian()
+        return so.harmonic_extension(L, [0, 2], [0, 4])[1]
+
+    assert_close(jax.grad(middle)(np.ones(2)), [-1, 1])
+
+
 def test_vmap_traced_cells_and_second_derivatives():
     F = path(3)
 

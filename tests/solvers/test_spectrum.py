@@ -124,7 +124,8 @@ def test_the_sphere_has_nine_eigenvalues_below_seven():
     np.testing.assert_allclose(V.T @ (cloud.volumes[:, None] * V), np.eye(12), atol=1e-4)
 
 
-def test_derivatives_under_jit(rng):
+@pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
+def test_derivatives(wrap, rng):
     graph = nx.path_graph(5)
     K, B = so.CellComplex.from_networkx(graph), np.diff(np.eye(5), axis=0)
     weights = {0: rng.uniform(1, 2, 5), 1: rng.uniform(1, 2, 4)}
@@ -132,7 +133,7 @@ def test_derivatives_under_jit(rng):
     def gap(weights):
         return so.spectrum(so.Sheaf.constant(K).with_weights(weights).laplacian(), 2)[0][1]
 
-    value, gradient = jax.jit(jax.value_and_grad(gap))(weights)
+    value, gradient = wrap(jax.value_and_grad(gap))(weights)
     values, vectors = scipy.linalg.eigh(B.T @ np.diag(weights[1]) @ B, np.diag(weights[0]))
     assert_close(value, values[1])
     assert_close(gradient[1], (B @ vectors[:, 1]) ** 2)

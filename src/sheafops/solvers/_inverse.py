@@ -181,7 +181,7 @@ class _Degenerate:
             return conjugate_gradients(
                 self._matrix,
                 rhs,
-                goal / max(size, goal, 1e-300),
+                float(goal / max(size, goal, 1e-300)),
                 self._zero,
                 lambda done, _: done < self._cost.products,
             )

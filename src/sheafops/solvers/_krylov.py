@@ -51,7 +51,7 @@ def conjugate_gradients(
         least = min(least, square)
         if step % _WINDOW == 0 and least > goal:
             rate = max(np.log(earlier / least), 1e-9) / _WINDOW
-            if not worthwhile(step, np.log(least / goal) / rate):
+            if not worthwhile(step, float(np.log(least / goal) / rate)):
                 return None
             earlier = least
     return None
@@ -89,9 +89,8 @@ def split_by_factor(
 def _extended(basis: np.ndarray, vectors: list[np.ndarray]) -> np.ndarray:
     """Orthonormal rows, with a new one for each vector that leaves their span."""
     for vector in vectors:
-        for _ in range(2):
-            before = np.linalg.norm(vector)
-            vector = vector - (basis @ vector) @ basis
-        if (after := np.linalg.norm(vector)) > before / 2:
-            basis = np.vstack([basis, vector / after])
+        once = vector - (basis @ vector) @ basis
+        twice = once - (basis @ once) @ basis
+        if (length := np.linalg.norm(twice)) > np.linalg.norm(once) / 2:
+            basis = np.vstack([basis, twice / length])
     return basis

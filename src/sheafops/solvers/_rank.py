@@ -9,7 +9,6 @@ rounding, and counts as zero if it does not stand clear of them.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from sheafops.solvers._eigen import lowest
@@ -88,7 +87,7 @@ def _summed(matrix: Noisy) -> Noisy:
     numbers, sizes = adder @ matrix.numbers, adder @ np.abs(matrix.numbers[:, 0])
     # Terms that cancel identically cancel in their responses too, but leave their own rounding.
     lost = np.flatnonzero(np.abs(numbers[:, 0]) < sizes / 2)
-    draws = np.random.default_rng(len(keys)).uniform(-1, 1, (len(lost), numbers.shape[1] - 1))
+    draws = np.random.default_rng(len(keys)).uniform(-1, 1, numbers[lost, 1:].shape)
     numbers[lost, 1:] += 1e-13 * sizes[lost, None] * draws
     summed = Noisy(matrix.rows[order[starts]], matrix.columns[order[starts]], numbers)
     return summed.select(np.abs(numbers[:, 0]) > 1e-15 * sizes)
@@ -176,7 +175,7 @@ def _dense_rank(matrix: Noisy) -> int:
     if not len(matrix.rows):
         return 0
     values, bound = _balanced(matrix)
-    return int((scipy.linalg.svdvals(values.toarray()) > bound).sum())
+    return int(np.linalg.matrix_rank(values.toarray(), bound))
 
 
 def _spectral_rank(matrix: Noisy) -> int:

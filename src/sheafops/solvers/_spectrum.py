@@ -67,7 +67,7 @@ def spectrum(L: Operator, k: int) -> tuple[Float[Array, " k"], Float[Array, "*sh
     results = jax.ShapeDtypeStruct((k,), dtype), jax.ShapeDtypeStruct((size, k), dtype)
     rtol = 1e-10 if dtype == np.float64 else 1e-5
     values, vectors = on_host(functools.partial(_pairs, str(L), k, rtol), results, system)
-    if is_concrete(vectors):
+    if is_concrete(system):
         return values, on_device(np.asarray(vectors).reshape(*L.domain.shape, k))
     duals = times(system.source, vectors)
     quotients = (duals * system.apply(vectors)).sum(axis=0) / (duals * vectors).sum(axis=0)

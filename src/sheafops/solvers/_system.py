@@ -160,13 +160,15 @@ def on_host(function: Callable[..., Any], results: Any, system: System, *arrays:
         found = function(system, *(np.asarray(array, float) for array in arrays))
         return jax.tree.map(lambda like, value: np.asarray(value, like.dtype), results, found)
 
+    system, arrays = jax.tree.map(_held, (system, arrays))
     if is_concrete(system, arrays):
         return jax.tree.map(on_device, run(system, *arrays))
     stored = jax.tree.map(_by_rows, system, is_leaf=_is_matrix)
     return jax.pure_callback(
         lambda *args: run(*jax.tree.map(np.asarray, args)),
         results,
-        *jax.tree.map(_held, (stored, *arrays)),
+        stored,
+        *arrays,
         vmap_method="sequential",
     )
 
