@@ -62,7 +62,7 @@ def _connected(matrix: Sparse, k: int, rtol: float) -> Pairs:
     matrix = matrix / norm
     start = np.random.default_rng(0).standard_normal((n, block))
     # Without factors, each vector takes a number of products that grows with the diameter.
-    ritz, iterating = None, 10 * block * (cost.diameter + 20)
+    ritz, iterating = None, 3 * block * (cost.diameter + 20)
     if cost.products > iterating:
         steps = int(np.clip(cost.products / (10 * block), 60, _MOST_STEPS))
         ritz = lobpcg(matrix, start, k, rtol, steps, polynomial_preconditioner(matrix))
