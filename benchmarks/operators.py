@@ -95,7 +95,7 @@ def finsler_rows(n):
         at_least=20,
     )
 
-    # Each product reads three values and an index for every neighbour. The peer reads as many bytes.
+    # Each product reads three values and an index for every neighbour; the peer, as many bytes.
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     chunks = np.array_split(np.ones(2 * 4 * 2 * T.complex.num_cells(1), np.int32), cores)
     with ThreadPoolExecutor(cores) as pool:

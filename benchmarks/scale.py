@@ -70,7 +70,7 @@ def halos(n):
     sizes = {}
     for count in (2, 4, 8, 16, 32, 64):
         S = so.shard(L, jax.make_mesh((count,), ("devices",)))
-        arrays = {id(a): a for a in jax.tree.leaves(S.body) if isinstance(a, jax.Array)}.values()
+        arrays = {id(a): a for a in jax.tree.leaves(S._body) if isinstance(a, jax.Array)}.values()
         sizes[count] = (4 * S.halo_size, sum(a.addressable_shards[0].data.nbytes for a in arrays))
     return sizes
 
@@ -84,7 +84,7 @@ def gradient_memory(n):
 
 
 def in_new_process(function, *arguments):
-    code = f"import json, scale, sheafops; sheafops.Sheaf; print(json.dumps(scale.{function}(*{arguments})))"
+    code = f"import json, scale; print(json.dumps(scale.{function}(*{arguments})))"
     here = Path(__file__).parent
     return json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=here))
 
@@ -113,12 +113,10 @@ def main(n=100_000):
 
 
 def details(n=100_000):
-    print(
-        f"\nA gradient through diffuse reserves {in_new_process('gradient_memory', n):.0f} cochains.\n"
-    )
-    print(
-        "| devices | halo bytes, all devices | per device | operator bytes per device |\n| --- | --- | --- | --- |"
-    )
+    cochains = in_new_process("gradient_memory", n)
+    print(f"\nA gradient through diffuse reserves the memory of {cochains:.0f} cochains.\n")
+    print("| devices | halo bytes, all devices | per device | operator bytes per device |")
+    print("| --- " * 4 + "|")
     for count, (sent, held) in in_new_process("halos", n).items():
         print(f"| {count} | {sent:,} | {sent // int(count):,} | {held:,} |")
 

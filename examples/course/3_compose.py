@@ -21,7 +21,7 @@ linear = so.compose("δ∘d", F.cochains(0))
 
 # %% [markdown]
 # Linear diffusion blurs the step along with the noise. Perona and Malik (1990) let small
-# differences flow and large ones stall. Write that law for *one* edge, and `lift` applies it to all.
+# differences flow and large ones stall. Write that law for *one* edge: `lift` does the rest.
 
 
 # %%

@@ -43,7 +43,7 @@ assert np.linalg.norm(gradient - exact) < 0.2 * np.linalg.norm(exact)
 # %% [markdown]
 # $J$ turns each gradient into a flux. It is the gradient of half the squared norm, here of
 # $|\xi| + \langle \xi, v \rangle$, so it strengthens the gradients that point along $v$ and weakens
-# the opposite ones. The last three factors are the adjoint of the first three: minus the divergence.
+# the opposite ones. The last three factors, the adjoint of the first, are minus the divergence.
 
 # %%
 _, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")

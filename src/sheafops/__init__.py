@@ -34,6 +34,8 @@ if not TYPE_CHECKING:
             return importlib.import_module(f"sheafops.{name}")
         if name in ("save", "load"):
             return getattr(importlib.import_module("sheafops.io._store"), name)
+        if name == "__version__":
+            return importlib.import_module("importlib.metadata").version("sheafops")
         if name == "__all__":
             return sorted([*_exports(), "load", "save", *_SUBPACKAGES])
         if not name.startswith("_") and name not in ("cli", *_SOURCES):

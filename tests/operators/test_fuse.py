@@ -9,7 +9,7 @@ from builders import assert_close, ragged_maps, random_edges, random_sheaf
 
 import sheafops as so
 from sheafops.operators._fused import Renumbered
-from sheafops.operators._operator import leaves_of
+from sheafops.operators._leaves import leaves_of
 from sheafops.sparse._matrices import Dense
 
 FORMULA = "δ∘id*∘d∘J∘δ∘id∘d"

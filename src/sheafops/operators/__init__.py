@@ -3,7 +3,7 @@
 from sheafops.operators._adjoint_check import check_adjoint
 from sheafops.operators._lift import lift
 from sheafops.operators._linear import from_matrix, identify, stalkwise
-from sheafops.operators._operator import Operator, Step
+from sheafops.operators._operator import Operator
 from sheafops.operators._shard import ShardedOperator, shard
 from sheafops.operators._space import Space, SpaceMismatchError
 
@@ -12,7 +12,6 @@ __all__ = [
     "ShardedOperator",
     "Space",
     "SpaceMismatchError",
-    "Step",
     "check_adjoint",
     "from_matrix",
     "identify",

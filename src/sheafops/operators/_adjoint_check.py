@@ -7,13 +7,13 @@ from sheafops.operators._operator import Operator
 
 
 def check_adjoint(
-    operator: Operator, adjoint: Operator | None = None, *, rtol: float | None = None, seed: int = 0
+    A: Operator, B: Operator | None = None, *, rtol: float | None = None, seed: int = 0
 ) -> float:
     """Test ⟨A x, y⟩ = ⟨x, B y⟩ on random cochains, in the spaces' inner products.
 
     Args:
-        operator: A.
-        adjoint: B, by default `A.T`. Pass A itself to test that it is self-adjoint.
+        A: A linear operator.
+        B: Its supposed adjoint, by default `A.T`. Pass A itself to test that it is self-adjoint.
         rtol: The largest discrepancy allowed, relative to the typical size of either side. By
             default 1,000 times the rounding unit.
         seed: Chooses the cochains.
@@ -27,13 +27,13 @@ def check_adjoint(
         >>> so.check_adjoint(F.d(), F.delta()) < 1e-5
         True
     """
-    adjoint = operator.T if adjoint is None else adjoint
-    for ours, theirs in ((operator.domain, adjoint.codomain), (operator.codomain, adjoint.domain)):
-        ours._require(theirs, f"{adjoint!r} cannot be the adjoint of {operator!r}")
+    B = A.T if B is None else B
+    for ours, theirs in ((A.domain, B.codomain), (A.codomain, B.domain)):
+        ours._require(theirs, f"{B!r} cannot be the adjoint of {A!r}")
     rng, trials = np.random.default_rng(seed), 4
-    x, y = (rng.normal(size=(*op.domain.shape, trials)) for op in (operator, adjoint))
+    x, y = (rng.normal(size=(*op.domain.shape, trials)) for op in (A, B))
     sides = []
-    for op, given, other in ((operator, x, y), (adjoint, y, x)):
+    for op, given, other in ((A, x, y), (B, y, x)):
         terms = (np.asarray(op(given), np.float64) * other).reshape(-1, trials)
         weights = op.codomain.weights
         sides.append(terms if weights is None else terms * np.asarray(weights).reshape(-1, 1))
@@ -43,7 +43,7 @@ def check_adjoint(
     rtol = 1000 * float(jnp.finfo(jnp.result_type(float)).eps) if rtol is None else rtol
     if not error <= rtol:
         raise ValueError(
-            f"{adjoint} is not the adjoint of {operator}: ⟨Ax, y⟩ and ⟨x, By⟩ differ by "
+            f"{B} is not the adjoint of {A}: ⟨Ax, y⟩ and ⟨x, By⟩ differ by "
             f"{error:.2g} of their size, and at most {rtol:.2g} is allowed"
         )
     return error

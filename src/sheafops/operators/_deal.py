@@ -10,9 +10,10 @@ from jax.sharding import Mesh
 
 from sheafops.operators._fuse import acts_on_cells
 from sheafops.operators._fused import Renumbered
+from sheafops.operators._leaves import leaves_of, map_leaves
 from sheafops.operators._lift import Lift
 from sheafops.operators._linear import Matrix
-from sheafops.operators._operator import Operator, leaves_of, map_leaves
+from sheafops.operators._operator import Operator
 from sheafops.sparse._halo import Dealer, split_rows
 from sheafops.sparse._matrices import BlockDiagonal, BlockSparse, Dense
 from sheafops.sparse._partition import Partition, bisection, connectivity, even_counts, following

@@ -4,7 +4,7 @@ import abc
 import functools
 import html
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -16,7 +16,7 @@ import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike, Float
 
 from sheafops.operators import _convert
-from sheafops.operators._space import Space
+from sheafops.operators._space import Space, require_addable
 from sheafops.sparse._host import eagerly, is_concrete, stored
 from sheafops.sparse._module import Module
 
@@ -127,7 +127,10 @@ class Operator(Module):
         return fuse(self)
 
     def steps(self, x: ArrayLike) -> list[Step]:
-        """Apply a composition factor by factor, from the right. A fused operator is one factor."""
+        """Apply a composition factor by factor, from the right. A fused operator is one factor.
+
+        Each step is a named tuple: the `operator` applied, the `space` reached, the `value` there.
+        """
         value, steps = self.domain.check(x), []
         for factor in reversed(factors_of(self)):
             value = factor(value)
@@ -374,36 +377,6 @@ def product_of(operators: Sequence[Operator]) -> Operator:
     """A flat composition of operators whose spaces are known to meet."""
     factors = tuple(factor for op in operators for factor in factors_of(op))
     return factors[0] if len(factors) == 1 else Product(factors)
-
-
-def leaves_of(op: Operator) -> list[Operator]:
-    """The operators that a plain expression adds and composes."""
-    if isinstance(op, Product | Sum):
-        parts = op.factors if isinstance(op, Product) else op.terms
-        return [leaf for part in parts for leaf in leaves_of(part)]
-    return [op]
-
-
-def map_leaves(op: Operator, replace: Callable[[Any], Operator]) -> Operator:
-    """A plain expression with each of its leaves replaced."""
-    if isinstance(op, Product):
-        return product_of([map_leaves(factor, replace) for factor in op.factors])
-    if isinstance(op, Sum):
-        return Sum(tuple(map_leaves(term, replace) for term in op.terms))
-    return replace(op)
-
-
-def require_addable(first: Operator, second: Operator) -> None:
-    for verb, ours, theirs in (
-        ("takes", first.domain, second.domain),
-        ("returns", first.codomain, second.codomain),
-    ):
-        if ours != theirs:
-            raise ours._mismatch(
-                theirs,
-                f"cannot add {first} and {second}: the first {verb} {ours._described()}, "
-                f"but the second {verb} {theirs._described()}",
-            )
 
 
 def _bracketed(op: Operator, needed: int) -> str:

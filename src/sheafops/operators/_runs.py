@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from sheafops.operators._leaves import leaves_of
 from sheafops.operators._linear import Matrix
-from sheafops.operators._operator import Operator, Product, Sum, leaves_of
+from sheafops.operators._operator import Operator, Product, Sum
 from sheafops.operators._space import Space
 from sheafops.sparse import _blocks
 from sheafops.sparse._blocks import Blocks

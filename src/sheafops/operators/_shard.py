@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Int
 
 from sheafops.operators._deal import deal
 from sheafops.operators._fused import run_compiled
+from sheafops.operators._leaves import leaves_of
 from sheafops.operators._linear import between_weights
-from sheafops.operators._operator import ATOM, Flat, Operator, leaves_of
+from sheafops.operators._operator import ATOM, Flat, Operator
 from sheafops.operators._space import Space
 from sheafops.sparse._halo import AXIS, HaloMatrix, Split, split_each
 from sheafops.sparse._host import is_concrete, take
@@ -128,25 +129,27 @@ class ShardedOperator(_Remote):
         [-1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0]
     """
 
-    body: _OnDevices
-    order: Int[Array, " rows"]
-    rank: Int[Array, " cells"]
+    _body: _OnDevices
+    _order: Int[Array, " rows"]
+    _rank: Int[Array, " cells"]
     domain: Space
     codomain: Space
-    text: tuple[str, int] = eqx.field(static=True)
+    _formula: tuple[str, int] = eqx.field(static=True)
 
     @property
     def is_linear(self) -> bool:
-        return self.body.is_linear
+        return self._body.is_linear
 
     @property
     def halo_size(self) -> int:
         """How many numbers all devices together send in one application, for each channel."""
         total = 0
-        for leaf in leaves_of(self.body.local):
+        for leaf in leaves_of(self._body.local):
             matrix = getattr(leaf, "matrix", None)
             if isinstance(matrix, HaloMatrix):
-                sizes = [send.size // self.body.mesh.size for send in jax.tree.leaves(matrix.sends)]
+                sizes = [
+                    send.size // self._body.mesh.size for send in jax.tree.leaves(matrix.sends)
+                ]
                 cells = sum(n * len(route) for n, route in zip(sizes, matrix.routes, strict=True))
                 total += cells * math.prod(leaf.domain.shape[1:])
         return total
@@ -155,37 +158,37 @@ class ShardedOperator(_Remote):
         """A cochain of the domain, with its rows reordered, padded and dealt out to the devices."""
         x = self.domain.check(x)
         y = self._enter(x.reshape(self.domain.size, -1))
-        return y.reshape(len(self.order), *x.shape[1:])
+        return y.reshape(len(self._order), *x.shape[1:])
 
     def apply_distributed(self, x: Array) -> Array:
         """Apply to a distributed cochain, and leave the result distributed."""
-        x = self.body.domain.check(x)
+        x = self._body.domain.check(x)
         channels = x.shape[len(self.domain.shape) :]
-        return run_compiled(self.body, x, (*self.body.codomain.shape, *channels))
+        return run_compiled(self._body, x, (*self._body.codomain.shape, *channels))
 
     def collect(self, y: Array) -> Array:
         """A distributed cochain of the codomain, whole and in the usual order."""
-        y = self.body.codomain.check(y)
-        return self._leave(y.reshape(self.body.codomain.size, -1)).reshape(-1, *y.shape[1:])
+        y = self._body.codomain.check(y)
+        return self._leave(y.reshape(self._body.codomain.size, -1)).reshape(-1, *y.shape[1:])
 
     def _enter(self, x: Flat) -> Flat:
-        mesh = self.body.mesh
+        mesh = self._body.mesh
         if is_concrete(x) and not (
             isinstance(x.sharding, NamedSharding) and x.sharding.mesh == mesh
         ):
             x = jax.device_put(np.asarray(x), NamedSharding(mesh, PartitionSpec()))
-        return _take_cells(x, self.domain.num_cells, self.order, mesh, PartitionSpec(AXIS))
+        return _take_cells(x, self.domain.num_cells, self._order, mesh, PartitionSpec(AXIS))
 
     def _leave(self, y: Flat) -> Flat:
-        count = self.body.codomain.num_cells
-        return _take_cells(y, count, self.rank, self.body.mesh, PartitionSpec())
+        count = self._body.codomain.num_cells
+        return _take_cells(y, count, self._rank, self._body.mesh, PartitionSpec())
 
     def _apply(self, x: Flat) -> Flat:
-        shape = (self.body.codomain.size, x.shape[1])
-        return self._leave(run_compiled(self.body, self._enter(x), shape))
+        shape = (self._body.codomain.size, x.shape[1])
+        return self._leave(run_compiled(self._body, self._enter(x), shape))
 
     def _text(self) -> tuple[str, int]:
-        return self.text
+        return self._formula
 
 
 @jax.jit(static_argnums=(1, 3, 4))
@@ -194,7 +197,7 @@ def _take_cells(x: Flat, count: int, cells: Array, mesh: Mesh, spec: PartitionSp
     return jax.lax.with_sharding_constraint(y, NamedSharding(mesh, spec))
 
 
-def shard(operator: Operator, mesh: Mesh) -> ShardedOperator:
+def shard(L: Operator, mesh: Mesh) -> ShardedOperator:
     """Fuse an operator and spread it over all the devices of a mesh.
 
     The cells are cut into compact parts, one for each device. A device keeps only its part of each
@@ -211,19 +214,19 @@ def shard(operator: Operator, mesh: Mesh) -> ShardedOperator:
         >>> so.shard(L, jax.make_mesh((1,), ("devices",)))
         <Operator δ∘d: C⁰(F) → C⁰(F)>
     """
-    if not isinstance(operator, Operator) or not isinstance(mesh, Mesh):
+    if not isinstance(L, Operator) or not isinstance(mesh, Mesh):
         raise ValueError(
             "shard takes an Operator and a jax.sharding.Mesh, such as jax.make_mesh gives"
         )
     mesh = Mesh(mesh.devices.ravel(), (AXIS,))
-    local, source, target = deal(operator.fuse()._plain(), mesh)
+    local, source, target = deal(L.fuse()._plain(), mesh)
     places = np.arange(target.width, dtype=np.int32)
     twins = split_each([places * (places < count) for count in target.counts], mesh)
     inner = (
         space._resized(part.cells.size)
-        for space, part in ((operator.domain, source), (operator.codomain, target))
+        for space, part in ((L.domain, source), (L.codomain, target))
     )
     order = split_each(list(source.cells), mesh).array
-    spaces = (operator.domain._without_owner(), operator.codomain._without_owner())
+    spaces = (L.domain._without_owner(), L.codomain._without_owner())
     body = _OnDevices(local, twins, *inner, mesh)
-    return ShardedOperator(body, order, jax.numpy.asarray(target.slots), *spaces, operator._text())
+    return ShardedOperator(body, order, jax.numpy.asarray(target.slots), *spaces, L._text())

@@ -215,3 +215,17 @@ class Space(Module):
     def __repr__(self) -> str:
         weighted = ", weighted" if self._scales is not None else ""
         return f"<Space {self}: {self.num_cells} cells, {self._stalks}{weighted}>"
+
+
+def require_addable(first: Any, second: Any) -> None:
+    """Refuse two operators unless they map between the same spaces."""
+    for verb, ours, theirs in (
+        ("takes", first.domain, second.domain),
+        ("returns", first.codomain, second.codomain),
+    ):
+        if ours != theirs:
+            raise ours._mismatch(
+                theirs,
+                f"cannot add {first} and {second}: the first {verb} {ours._described()}, "
+                f"but the second {verb} {theirs._described()}",
+            )

@@ -16,14 +16,14 @@ MAX_FACTORS = 40
 _COLUMNS, _WRAP = 5, 36
 
 
-def diagram(operator: Operator, *, ax: "Axes | None" = None) -> "Axes":
+def diagram(L: Operator, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a composition as a path of arrows through its spaces, in the order that they act.
 
     A long path turns back on itself, so that a Laplacian's two halves face each other. Spaces of
     one sheaf share a tint. A fused operator is drawn as it was written, and a sum is one arrow.
 
     Args:
-        operator: Any operator of up to 40 factors.
+        L: Any operator of up to 40 factors.
         ax: Where to draw. By default a new figure.
 
     Example:
@@ -34,8 +34,8 @@ def diagram(operator: Operator, *, ax: "Axes | None" = None) -> "Axes":
         >>> [text.get_text() for text in ax.texts if text.get_text()]
         ['C⁰(F)', 'C¹(F)', 'C⁰(F)', 'd', 'δ']
     """
-    require_operator(operator)
-    arrows = outline(operator)
+    require_operator(L)
+    arrows = outline(L)
     if len(arrows) > MAX_FACTORS:
         raise ValueError(
             f"{len(arrows)} factors are more than the {MAX_FACTORS} that can be drawn; "
@@ -56,10 +56,10 @@ def diagram(operator: Operator, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def require_operator(operator: object) -> None:
-    if not isinstance(operator, Operator):
+def require_operator(L: object) -> None:
+    if not isinstance(L, Operator):
         raise ValueError(
-            f"expected an Operator, not {type(operator).__name__}; pass one such as F.laplacian()"
+            f"expected an Operator, not {type(L).__name__}; pass one such as F.laplacian()"
         )
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _MAX_PIXELS, _MAX_NAMED, _MAX_WRITTEN = 300, 40, 16
 
 
-def blocks(operator: Operator, *, ax: "Axes | None" = None) -> "Axes":
+def blocks(L: Operator, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the matrix of a linear operator, ruled into one block for each pair of cells.
 
     Zeros are white. Up to 40 cells a side are named, and up to 16 rows and columns have their
@@ -34,7 +34,7 @@ def blocks(operator: Operator, *, ax: "Axes | None" = None) -> "Axes":
     no dense matrix is formed.
 
     Args:
-        operator: A linear operator, such as `F.d()` or `F.laplacian()`.
+        L: A linear operator, such as `F.d()` or `F.laplacian()`.
         ax: Where to draw. By default a new figure.
 
     Example:
@@ -47,10 +47,10 @@ def blocks(operator: Operator, *, ax: "Axes | None" = None) -> "Axes":
     """
     from matplotlib.colors import AsinhNorm
 
-    require_operator(operator)
-    matrix, (height, width) = operator.to_scipy(), (operator.codomain.size, operator.domain.size)
+    require_operator(L)
+    matrix, (height, width) = L.to_scipy(), (L.codomain.size, L.domain.size)
     if not height * width:
-        raise ValueError(f"the matrix of {operator} is {height}×{width}; draw one with entries")
+        raise ValueError(f"the matrix of {L} is {height}×{width}; draw one with entries")
     image, longest = _pooled(matrix.tocoo()), max(height, width)
     largest = np.abs(image[np.isfinite(image)]).max(initial=0) or 1.0
     scale, written = Scale.of(image, (-largest, largest)), longest <= _MAX_WRITTEN
@@ -68,12 +68,12 @@ def blocks(operator: Operator, *, ax: "Axes | None" = None) -> "Axes":
         interpolation="nearest",
         aspect="equal" if longest <= 8 * min(height, width) else "auto",
     )
-    _rule(ax.xaxis, ax.axvline, operator.domain)
-    _rule(ax.yaxis, ax.axhline, operator.codomain)
+    _rule(ax.xaxis, ax.axvline, L.domain)
+    _rule(ax.yaxis, ax.axhline, L.codomain)
     crowded = sum(len(label.get_text()) + 1 for label in ax.get_xticklabels()) > 11 * sides[0]
     ax.tick_params(axis="x", labelrotation=90 * crowded)
     ax.spines[:].set_color(MUTED)
-    ax.set_title(shorten(operator, 48))
+    ax.set_title(shorten(L, 48))
     if not written:
         scale.bar(ax, None)
         return ax

@@ -7,8 +7,8 @@ import numpy as np
 
 from sheafops.operators._lift import lift
 from sheafops.operators._linear import identify, require_spaces, stalkwise
-from sheafops.operators._operator import Operator, Sum, product_of, require_addable, terms_of
-from sheafops.operators._space import Space, SpaceMismatchError
+from sheafops.operators._operator import Operator, Sum, product_of, terms_of
+from sheafops.operators._space import Space, SpaceMismatchError, require_addable
 from sheafops.sheaves._labels import cell_name
 from sheafops.sheaves._parser import Composition, Name, Node, Total, parse
 

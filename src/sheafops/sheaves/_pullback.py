@@ -30,7 +30,7 @@ from sheafops.sparse._host import array_module, offsets_of
 
 
 def pullback(
-    sheaf: Either,
+    F: Either,
     source: CellComplex,
     nodes: Mapping[Any, Hashable] | Iterable[Hashable],
     *,
@@ -44,7 +44,7 @@ def pullback(
     differentiable in the maps and weights.
 
     Args:
-        sheaf: A sheaf or cosheaf.
+        F: A sheaf or cosheaf.
         source: The complex of the result, of any dimension.
         nodes: The label of each node's image, as a dict by label or a list in row order.
         edges: `{edge: image}`, named as in `CellComplex.cells`, where the nodes leave a choice:
@@ -59,22 +59,20 @@ def pullback(
         >>> so.pullback(F, path, [0, 1, 1]).d().to_dense().tolist()
         [[-2.0, 3.0, 0.0], [0.0, -1.0, 1.0]]
     """
-    (F,) = as_sheaves("pullback", sheaf)
+    (sheaf,) = as_sheaves("pullback", F)
     require_complex(source)
-    for complex in (source, F.complex):
+    for complex in (source, sheaf.complex):
         require_known("pullback", complex)
-    rows = _cell_map.read_node_map(source, F.complex, nodes)
-    result = _pull(F, source, _cell_map.extend(source, F.complex, rows, edges))
-    return named_like(sheaf, result, f"f*{sheaf.name}" if name is None else name)
+    rows = _cell_map.read_node_map(source, sheaf.complex, nodes)
+    result = _pull(sheaf, source, _cell_map.extend(source, sheaf.complex, rows, edges))
+    return named_like(F, result, f"f*{F.name}" if name is None else name)
 
 
-def restrict(
-    sheaf: Either, to: CellComplex | Iterable[Hashable], *, name: str | None = None
-) -> Either:
+def restrict(F: Either, to: CellComplex | Iterable[Hashable], *, name: str | None = None) -> Either:
     """The same stalks, maps and weights on a subcomplex, differentiably.
 
     Args:
-        sheaf: A sheaf or cosheaf.
+        F: A sheaf or cosheaf.
         to: The labels of some nodes, to keep them and every cell among them, in their old order.
             Or a complex whose cells are matched by name, such as `K.skeleton(1)`.
         name: How its spaces print. By default, as the sheaf's do.
@@ -85,15 +83,15 @@ def restrict(
         >>> so.restrict(F, ["b", "c", "d"]).complex.cells(1)
         [('b', 'c'), ('c', 'd')]
     """
-    (F,) = as_sheaves("restrict", sheaf)
-    require_known("restrict", F.complex)
+    (sheaf,) = as_sheaves("restrict", F)
+    require_known("restrict", sheaf.complex)
     if isinstance(to, CellComplex):
         require_known("restrict", to)
-        rows = _cell_map.node_rows(F.complex, to.labels)
-        inclusion = _cell_map.extend(to, F.complex, rows, is_inclusion=True)
+        rows = _cell_map.node_rows(sheaf.complex, to.labels)
+        inclusion = _cell_map.extend(to, sheaf.complex, rows, is_inclusion=True)
     else:
-        to, inclusion = _induced(F.complex, _cell_map.node_rows(F.complex, to))
-    return named_like(sheaf, _pull(F, to, inclusion), sheaf.name if name is None else name)
+        to, inclusion = _induced(sheaf.complex, _cell_map.node_rows(sheaf.complex, to))
+    return named_like(F, _pull(sheaf, to, inclusion), F.name if name is None else name)
 
 
 def _induced(complex: CellComplex, rows: np.ndarray) -> tuple[CellComplex, CellMap]:

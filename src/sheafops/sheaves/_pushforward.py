@@ -29,7 +29,7 @@ from sheafops.sparse._multiply import add_at
 
 
 def pushforward(
-    sheaf: Either,
+    F: Either,
     target: CellComplex,
     nodes: Mapping[Any, Hashable] | Iterable[Hashable],
     *,
@@ -47,7 +47,7 @@ def pushforward(
     edges collapse, that size depends on the maps, so `grad` works but `jit` and `vmap` do not.
 
     Args:
-        sheaf: A sheaf or cosheaf on a graph.
+        F: A sheaf or cosheaf on a graph.
         target: The graph of the result.
         nodes: The label of each node's image, as a dict by label or a list in row order.
         edges: As in `pullback`.
@@ -60,18 +60,18 @@ def pushforward(
         >>> G.cochains(0).stalk_sizes.tolist(), G.cochains(1).stalk_sizes.tolist()
         ([2, 1], [2])
     """
-    (F,) = as_sheaves("pushforward", sheaf)
+    (sheaf,) = as_sheaves("pushforward", F)
     require_complex(target)
-    for complex in (F.complex, target):
+    for complex in (sheaf.complex, target):
         require_known("pushforward", complex)
         if complex.dim > 1:
             raise ValueError(
                 f"pushforward maps a graph to a graph, but {complex} has higher cells; "
                 "take K.skeleton(1), and so.restrict the sheaf to it"
             )
-    rows = _cell_map.read_node_map(F.complex, target, nodes)
-    result = _push(F, target, _cell_map.extend(F.complex, target, rows, edges))
-    return named_like(sheaf, result, f"f_*{sheaf.name}" if name is None else name)
+    rows = _cell_map.read_node_map(sheaf.complex, target, nodes)
+    result = _push(sheaf, target, _cell_map.extend(sheaf.complex, target, rows, edges))
+    return named_like(F, result, f"f_*{F.name}" if name is None else name)
 
 
 def _push(F: Sheaf, target: CellComplex, f: CellMap) -> Sheaf:

@@ -106,8 +106,9 @@ def diffuse(
         return _checked(*_solve(inner, f0, *arguments))
     # The flow runs in the operator's own order of cells, which is entered and left only once.
     start = inner._enter(f0.reshape(inner.domain.size, -1)).reshape(-1, *f0.shape[1:])
-    f, status = _solve(inner.body, start, *arguments)
-    f = jax.vmap(inner._leave)(f.reshape(times.size, inner.body.domain.size, -1))
+    body = inner.body if isinstance(inner, Renumbered) else inner._body
+    f, status = _solve(body, start, *arguments)
+    f = jax.vmap(inner._leave)(f.reshape(times.size, body.domain.size, -1))
     return _checked(f.reshape(times.shape + f0.shape), status)
 
 
