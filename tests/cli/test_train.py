@@ -45,7 +45,7 @@ def test_the_seed_fixes_the_result_and_the_saved_model_loads(path, capsys):
 
 @pytest.mark.parametrize("model", _recipes.MODELS)
 def test_every_model_can_be_rebuilt_from_its_report(tmp_path, model):
-    recipe = _recipes.Recipe.of(DATA, model, {} if model == "mlp" else {"layers": 1})
+    recipe = _recipes.Recipe.of(DATA, {"model": model} | ({} if model == "mlp" else {"layers": 1}))
     network = recipe.build(jax.random.key(1))
     so.save(tmp_path / "m.npz", network)
     loaded = so.load(tmp_path / "m.npz", like=eval(recipe.source(), {"so": so, "jax": jax}))

@@ -15,6 +15,7 @@ _MODELS = ("diffusion", "continuous", "convolution", "polynomial", "nonlinear", 
 _MAPS = ("identity", "diagonal", "householder", "cayley", "exponential", "general", "connection")
 _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 _SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "model": ("the network", {"choices": _MODELS}),
     "maps": ("the kind of restriction map", {"choices": _MAPS}),
     "stalk": ("the size of the restriction maps", {"type": int, "metavar": "D"}),
     "channels": ("the number of channels", {"type": int, "metavar": "N"}),
@@ -41,7 +42,6 @@ def add_parser(commands: Any) -> None:
     )
     add = parser.add_argument
     add("graph", metavar="GRAPH", help="a folder in the Geom-GCN layout, or a .npz file")
-    add("--model", choices=_MODELS, default="diffusion", help="default: diffusion")
     add("--splits", type=int, metavar="N", help="use the first N splits (default: all, or make 10)")
     add("--seed", type=int, default=0, help="of the weights, dropout and new splits (default: 0)")
     add("--raw-features", action="store_true", help="do not normalise the features")
@@ -64,7 +64,7 @@ def _run(arguments: argparse.Namespace) -> None:
     data = data if arguments.raw_features else data.with_graph(data.graph.normalized())
     given = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
     progress, runs = sys.stderr.isatty() and not arguments.quiet, []
-    for recipe, fit in run_splits(data, arguments.model, given, arguments.seed, progress):
+    for recipe, fit in run_splits(data, given, arguments.seed, progress):
         if not arguments.quiet:
             if not runs:
                 print(f"{repr(data)[1:-1].partition(': ')[2]}; preset: {recipe.preset}")
@@ -78,11 +78,11 @@ def _finish(arguments: argparse.Namespace, recipe: "Recipe", fits: list["NodeFit
     from sheafops.io._atomic import atomic_write
 
     best = max(range(len(fits)), key=lambda split: fits[split].validation_accuracy)
-    report = _report(fits) | {"model": arguments.model, "seed": arguments.seed, "best_split": best}
+    report = _report(fits) | {"seed": arguments.seed, "best_split": best}
     report |= vars(recipe) | {"like": recipe.source(), "raw_features": arguments.raw_features}
     print(
         f"test accuracy {100 * report['test_mean']:.1f} ± {100 * report['test_std']:.1f}% "
-        f"over {len(fits)} split{'s' * (len(fits) > 1)} ({arguments.model})"
+        f"over {len(fits)} split{'s' * (len(fits) > 1)} ({recipe.model})"
     )
     if arguments.json:
         with atomic_write(arguments.json) as file:

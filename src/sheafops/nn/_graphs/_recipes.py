@@ -23,8 +23,9 @@ MODELS = ("diffusion", "continuous", "convolution", "polynomial", "nonlinear", "
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The arguments of `GraphNetwork` and `fit_nodes`. The defaults are from Bodnar et al."""
+    """A model, and arguments of `GraphNetwork` and `fit_nodes`; by default Bodnar et al.'s."""
 
+    model: str = "diffusion"
     maps: str = "householder"
     stalk: int = 3
     channels: int = 20
@@ -48,12 +49,14 @@ PRESETS = {
     "heterophilous": dataclasses.replace(_SMALL, dropout=0.7, weight_decay=1.5e-3),
     "homophilous": dataclasses.replace(
         _SMALL,
+        model="polynomial",
+        stalk=1,
         channels=32,
         high_pass=True,
         dropout=0.4,
-        input_dropout=0.85,
-        weight_decay=5e-5,
-        patience=100,
+        input_dropout=0.8,
+        weight_decay=1e-4,
+        patience=60,
         monitor="accuracy",
     ),
 }
@@ -85,17 +88,20 @@ class Recipe:
     """Keyword arguments for `GraphNetwork` and `fit_nodes`, as plain values."""
 
     preset: str
+    model: str
     network: dict[str, Any]
     training: dict[str, Any]
 
     @classmethod
-    def of(cls, data: LabeledGraph, model: str, options: dict[str, Any]) -> "Recipe":
-        """The named model with the preset that suits the data, except where `options` differ."""
+    def of(cls, data: LabeledGraph, options: dict[str, Any]) -> "Recipe":
+        """The preset that suits the data, except where `options` differ."""
         preset = choose_preset(data)
         network = dataclasses.asdict(dataclasses.replace(PRESETS[preset], **options))
-        training = {name: network.pop(name) for name in _TRAINING}
+        if "stalk" not in options and network["maps"] not in ("identity", "diagonal"):
+            network["stalk"] = max(network["stalk"], 2)  # Full maps of side 1 are mere numbers.
+        model, training = network.pop("model"), {name: network.pop(name) for name in _TRAINING}
         sizes = {"features": data.graph.num_features, "outputs": data.num_classes}
-        return cls(preset, sizes | _as_model(model, network, options), training)
+        return cls(preset, model, sizes | _as_model(model, network, options), training)
 
     def build(self, key: jax.Array) -> GraphNetwork:
         network = self.network.copy()
@@ -120,17 +126,17 @@ class Recipe:
 
 
 def run_splits(
-    data: LabeledGraph, model: str, options: dict[str, Any], seed: int, progress: bool
+    data: LabeledGraph, options: dict[str, Any], seed: int, progress: bool
 ) -> Iterator[tuple[Recipe, NodeFit]]:
     """Settle the recipe on the first split's validation nodes, and train it on each split."""
-    recipe = Recipe.of(data, model, options)
+    recipe = Recipe.of(data, options)
     if recipe.network["maps"] == "connection":
         data = data.with_graph(data.graph.with_connection(recipe.network["stalk"]))
     fit = recipe.fit(data, 0, seed, progress)
     if not options.keys() & _LIGHTER.keys():
         preset = dataclasses.asdict(PRESETS[recipe.preset])
         lighter = {name: min(preset[name], most) for name, most in _LIGHTER.items()}
-        rival = Recipe.of(data, model, options | lighter)
+        rival = Recipe.of(data, options | lighter)
         trial = rival.fit(data, 0, seed, progress)
         # The preset gives way only to a gain of about two standard errors.
         margin = 1 + 2 / math.sqrt(data.validation[0].sum())
