@@ -143,7 +143,7 @@ def check(network, twin, graph):
 
     gradient, ours = eqx.filter_jit(eqx.filter_grad(size, has_aux=True))(network, graph)
     harness.agree(ours, logits.detach())
-    if torch.isfinite(twin.encoder[0].grad).all():  # That of eigh is not, at an isolated node.
+    if torch.isfinite(twin.encoder[0].grad).all():  # Not so at a repeated eigenvalue.
         harness.agree(gradient.encoder.weight, twin.encoder[0].grad, 1e-3)
 
 

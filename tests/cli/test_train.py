@@ -29,7 +29,7 @@ def train(path, options, *more):
 
 
 def test_the_seed_fixes_the_result_and_the_saved_model_loads(path, capsys):
-    options, saved = "--maps diagonal --layers 1 --splits 2 --epochs 30", path.with_name("m.npz")
+    options, saved = "--maps identity --layers 1 --splits 2 --epochs 30", path.with_name("m.npz")
     report = train(path, options, "--save", str(saved))
     lines = capsys.readouterr().out.splitlines()
     assert f"{100 * np.mean(report['test_accuracy']):.1f} ± " in lines[3]
@@ -64,6 +64,13 @@ def test_the_options_are_the_librarys():
 )
 def test_the_preset_follows_the_data(nodes, homophily, preset):
     assert _recipes.choose_preset(so.nn.homophily_graph(nodes, homophily=homophily)) == preset
+
+
+def test_lighter_settings_replace_a_preset_that_underfits():
+    data = so.nn.homophily_graph(60, noise=0.0, splits=1)
+    data = data.with_graph(so.nn.Graph(data.graph.complex, data.graph.features / 10))
+    ((recipe, _),) = _recipes.run_splits(data, {"model": "mlp", "epochs": 50}, 0, False)
+    assert recipe.preset == "few labels, lighter" and recipe.training["weight_decay"] == 1e-5
 
 
 @pytest.mark.parametrize(

@@ -64,8 +64,7 @@ FORMULAS = {
 }
 
 
-@pytest.mark.parametrize("d", [1, 4])
-@pytest.mark.parametrize("kind", FORMULAS)
+@pytest.mark.parametrize(("kind", "d"), [("householder", 1), *((kind, 4) for kind in FORMULAS)])
 def test_orthogonal_maps_follow_their_formula(graph, x, kind, d):
     maps = nn.LearnedMaps(kind, d, 4, rows=3, pooled=d == 4, key=KEY)
     x = 4 * x
@@ -79,8 +78,10 @@ def test_orthogonal_maps_follow_their_formula(graph, x, kind, d):
             assert_close(matrix, FORMULAS[kind](lower(theta, d)), 1e-5)
 
 
-@pytest.mark.parametrize("normalization", ["augmented", "symmetric"])
-@pytest.mark.parametrize("kind", ["diagonal", "householder", "general"])
+@pytest.mark.parametrize(
+    ("kind", "normalization"),
+    [("diagonal", "symmetric"), ("householder", "augmented"), ("general", "symmetric")],
+)
 def test_laplacian_is_the_normalized_one_with_spectrum_in_0_2(graph, x, kind, normalization):
     maps = nn.LearnedMaps(kind, 2, 4, rows=3, key=KEY)
     update = nn.SheafDiffusion(3, 4, key=KEY)

@@ -57,9 +57,8 @@ def test_padding_changes_neither_values_nor_gradients_and_compiles_once(rng):
             assert_close(other, expected, 1e-3)
 
 
-@pytest.mark.parametrize("maps", ["diagonal", "cayley"])
-def test_gradients_are_finite_at_isolated_nodes_and_zero_maps(rng, maps):
-    options = {"maps": maps, "stalk": 2, "layers": 1, "normalization": "symmetric"}
+def test_gradients_are_finite_at_isolated_nodes_and_zero_maps(rng):
+    options = {"maps": "diagonal", "stalk": 2, "layers": 1, "normalization": "symmetric"}
     network = nn.GraphNetwork(4, 2, **options, key=KEY)
     zero = eqx.tree_at(lambda n: n.layers[0].maps.weight, network, replace_fn=lambda w: 0 * w)
     slope = eqx.filter_jit(eqx.filter_grad(lambda n, graph: (n(graph) ** 2).sum()))

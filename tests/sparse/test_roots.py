@@ -29,3 +29,13 @@ def test_second_derivatives_at_repeated_and_zero_eigenvalues(x64, rng):
     assert_close((gradient * step).sum(), (above[0] - below[0]) / 2, 1e-6)
     assert_close(curvature, (above[1] - below[1]) / 2, 1e-6)
     assert not expand(0 * factors)[0][1].any()
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_finds_the_kernel_in_single_precision(rng, rank):
+    bases = np.linalg.qr(rng.normal(size=(2000, 3, rank)))[0]
+    scales = 10 ** rng.uniform(-8, 8, size=(2000, 1, 1)) * rng.uniform(1, 3, size=(2000, 1, rank))
+    roots = inverse_root(((bases * scales**2) @ bases.swapaxes(1, 2)).astype(np.float32))
+    assert_close(
+        np.asarray(roots) @ (bases * scales) @ bases.swapaxes(1, 2), bases @ bases.mT, 1e-5
+    )

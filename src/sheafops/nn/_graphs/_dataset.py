@@ -96,7 +96,7 @@ class LabeledGraph:
         return (
             f"<LabeledGraph: {len(self.labels)} nodes, {self.graph.complex.num_cells(1)} edges, "
             f"{self.graph.num_features} features, {self.num_classes} classes, "
-            f"{len(self.train)} splits>"
+            f"{len(self.train)} split{'s' * (len(self.train) > 1)}>"
         )
 
 
