@@ -29,6 +29,15 @@ def test_a_neural_norm_starts_euclidean_and_follows_its_formula(rng):
     assert_close(legendre, value[:, None] * slope)
 
 
+def test_a_neural_norm_of_power_three_holds_the_l3_norm(rng):
+    xi = np.vstack([np.zeros(2), np.eye(2), 1e15 * rng.normal(size=(2, 2))]).astype(np.float32)
+    W = np.vstack([np.eye(2), -np.eye(2), np.zeros((4, 2))]).astype(np.float32)
+    norm = eqx.tree_at(lambda n: n.W, finsler.NeuralNorm(2, 8, power=3, key=KEY), W)
+    terms = jax.jit(lambda n: jax.vmap(lambda x: (n.legendre(x), jax.jacfwd(n.legendre)(x)))(xi))
+    for ours, exact in zip(terms(norm), terms(finsler.Lp(3)), strict=True):
+        np.testing.assert_allclose(ours, exact, rtol=1e-4, atol=1e-5, equal_nan=False)
+
+
 def test_a_narrow_neural_norm_starts_as_a_norm():
     assert nn.check_finslerian(finsler.NeuralNorm(3, 4, key=KEY))
 
@@ -106,6 +115,7 @@ def fit(norm=None, f0=F0, t=0.1, observed=F0, **options):
     [
         (lambda: finsler.NeuralNorm(2, 8, jnp.tanh, key=KEY), "homogeneous"),
         (lambda: finsler.NeuralNorm(2, 1, key=KEY), "cannot span"),
+        (lambda: finsler.NeuralNorm(2, power=1.5, key=KEY), "power must be"),
         (lambda: finsler.Learnable(finsler.Euclidean()), "Randers with no drift"),
         (lambda: finsler.Network([finsler.Lp(2), finsler.Lp(3)]), "time of each"),
         (lambda: finsler.Network([finsler.Lp(2), finsler.Lp(3)], times=[1, 0]), "ascending"),

@@ -16,6 +16,7 @@ from sheafops.nn._lifted._maps import (
     initial_weights,
     sandwich,
 )
+from sheafops.nn._lifted._sigma import require_count
 from sheafops.sparse._host import eagerly, is_concrete
 
 # How far a learnable norm stays from the edge of validity, so that float32 cannot round it over.
@@ -34,11 +35,16 @@ class NeuralNorm(Norm):
     while the rows of W positively span the space, which `nn.check_finslerian` tests. With a linear
     activation it is Riemannian.
 
+    For any such W and a, F*(ξ)² + F*(−ξ)² is a quadratic form. That fits Randers norms, but of the
+    symmetric norms only the Riemannian ones. A `power` q above 2 lifts the limit, with
+    F*(ξ)^q = Σ |z|^(q−2) z a(z) for z = Wξ, which starts near the Euclidean norm.
+
     Args:
         dim: The number of coordinates of a point.
         width: The number of rows of W, at least `dim`.
         activation: The function a: positively homogeneous and increasing, such as ReLU, leaky ReLU
             or `jax.nn.identity`.
+        power: The whole number q. The paper's norm has 2.
         key: The random key for W.
 
     Example:
@@ -50,12 +56,20 @@ class NeuralNorm(Norm):
 
     W: Weights
     activation: Activation
+    power: int = eqx.field(static=True)
 
     def __init__(
-        self, dim: int, width: int = 64, activation: Activation = jax.nn.relu, *, key: PRNGKeyArray
+        self,
+        dim: int,
+        width: int = 64,
+        activation: Activation = jax.nn.relu,
+        *,
+        power: int = 2,
+        key: PRNGKeyArray,
     ) -> None:
-        self.activation = checked_activation(activation)
-        self.W = initial_weights(dim, width, activation, key)
+        require_count(power, "power", 2)
+        self.activation, self.power = checked_activation(activation), int(power)
+        W = initial_weights(dim, width, activation, key)
         if width < dim:
             raise ValueError(f"width={width} cannot span {dim} dimensions; raise it to {2 * dim}")
         if is_concrete(activation) and not _is_homogeneous_and_increasing(activation):
@@ -63,6 +77,7 @@ class NeuralNorm(Norm):
                 "a norm needs a positively homogeneous, increasing activation such as "
                 "jax.nn.relu; for any other, use nn.Tied as J"
             )
+        self.W = W if power == 2 else _of_unit_size(W, self.activation, self.power)
 
     @property
     def dim(self) -> int:
@@ -74,7 +89,28 @@ class NeuralNorm(Norm):
         return size * jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
 
     def _legendre(self, xi: Array) -> Array:
-        return sandwich(self.W, self.activation, self.W, xi)
+        if self.power == 2:
+            return sandwich(self.W, self.activation, self.W, xi)
+        return _power_legendre(self.W.astype(xi.dtype), self.activation, self.power, xi)
+
+
+def _power_legendre(W: Weights, activation: Activation, power: int, xi: Array) -> Array:
+    unit, size, zero = _rescale(xi)
+    # Dividing z by its largest active entry keeps its powers in range.
+    z = jnp.matmul(W, unit, precision="highest")
+    largest = jax.lax.stop_gradient(jnp.max(jnp.abs(activation(z))))
+    z = z / jnp.where(largest > 0, largest, 1)
+    hidden = jnp.abs(jnp.where(activation(z) == 0, 0, z)) ** (power - 2) * activation(z)
+    scale = jnp.where(largest > 0, jnp.sum(z * hidden), 1) ** (2 / power - 1)
+    return jnp.where(zero, xi, size * largest * scale * jnp.matmul(hidden, W, precision="highest"))
+
+
+@jax.jit(static_argnums=2)
+def _of_unit_size(W: Weights, activation: Activation, power: int) -> Weights:
+    """W scaled so that the mean of F*² along the axes is 1."""
+    axes = jnp.concatenate([jnp.eye(W.shape[1]), -jnp.eye(W.shape[1])]).astype(W.dtype)
+    images = jax.vmap(lambda axis: _power_legendre(W, activation, power, axis))(axes)
+    return W / jnp.sqrt(jnp.sum(axes * images) / len(axes))
 
 
 def _is_homogeneous_and_increasing(activation: Activation) -> bool:
