@@ -68,7 +68,8 @@ def stable_laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
     stencil = _stencil(cloud, "stable")
     F, T = _sheaves(stencil)
     fit, stiffness, rate = stencil.fit, stencil.stiffness, _relaxation_rate(stencil)
-    del stencil
+    assert fit is not None and stiffness is not None
+    del stencil  # Its maps are large, and T has a copy.
     J = lift_legendre(norm, cloud, T.cochains(0))
     s = mean_square(J)
     if s.ndim:  # The norm varies. An edge's larger value keeps the penalty semidefinite.

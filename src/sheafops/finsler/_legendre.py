@@ -56,7 +56,7 @@ def mean_square(J: Operator) -> Float[Array, "*points"]:
 def _mean_square(J: Any) -> Array:
     count, dim = J.domain.shape
     # Orthonormal bases and their negatives give the exact mean of Riemannian and Randers norms.
-    bases = np.concatenate([np.eye(dim), scipy.fft.dct(np.eye(dim), norm="ortho")], axis=1)
+    bases = np.hstack([np.eye(dim), np.asarray(scipy.fft.dct(np.eye(dim), norm="ortho"))])
     units = jnp.asarray(np.concatenate([bases, -bases], axis=1))
     if J.params is None:
         return jnp.sum(units * J._on_channels(units, None)) / (4 * dim)

@@ -1,6 +1,6 @@
 """The result of `Operator.fuse`."""
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -130,7 +130,7 @@ def run_compiled(body: Operator, x: Array, shape: tuple[int, ...]) -> Array:
 def _compiled(
     arrays: list[Array | None],
     x: Array,
-    tree: jax.tree_util.PyTreeDef,
+    tree: Any,
     others: tuple[object, ...],
     shape: tuple[int, ...],
 ) -> Array:

@@ -125,7 +125,7 @@ def lift(
             "for matrices use so.stalkwise"
         )
     if name is None:
-        own = getattr(fn, "__name__", "")
+        own = str(getattr(fn, "__name__", ""))
         name = own if own.isidentifier() and own != "legendre" else "J"
     source, target = space._stalks, codomain._stalks
     ragged = source.shape is None or target.shape is None

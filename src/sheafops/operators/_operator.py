@@ -5,7 +5,7 @@ import functools
 import html
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple, final
+from typing import Any, ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike, Float
 
 from sheafops.operators import _convert
-from sheafops.operators._space import Space, require_addable
+from sheafops.operators._space import Arrow, Space, require_addable
 from sheafops.sparse._host import eagerly, is_concrete, stored
 from sheafops.sparse._module import Module
 
@@ -35,7 +35,7 @@ class Step(NamedTuple):
     value: Array
 
 
-class Operator(Module):
+class Operator(Module, Arrow):
     """A map from one `Space` to another, linear or not.
 
     Operators come from sheaves (`F.d()`), from `lift`, `identify`, `stalkwise` and `from_matrix`,
@@ -58,15 +58,11 @@ class Operator(Module):
         [2.0, -2.0, 0.0]
     """
 
-    domain: eqx.AbstractVar[Space]
-    codomain: eqx.AbstractVar[Space]
-    is_linear: eqx.AbstractVar[bool]
-
     __array_ufunc__ = None  # A NumPy scalar on the left defers to __rmul__.
 
     # Compared by identity, as functions are, so that `jax.jit(operator)` works.
-    __eq__ = object.__eq__
-    __hash__ = object.__hash__
+    __eq__: ClassVar[Any] = object.__eq__
+    __hash__: ClassVar[Any] = object.__hash__
 
     @abc.abstractmethod
     def _apply(self, x: Flat) -> Flat:
@@ -193,7 +189,8 @@ class Operator(Module):
         return Sum((*terms_of(self), *terms_of(other)))
 
     def __radd__(self, other: Any) -> "Operator":
-        return self if isinstance(other, int) and other == 0 else self + other  # For sum().
+        is_zero = type(other) is int and not other  # Where sum() starts.
+        return self if is_zero else self.__add__(other)
 
     def __sub__(self, other: "Operator") -> "Operator":
         _require_operator(self, "-", other)

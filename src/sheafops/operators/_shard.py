@@ -222,10 +222,7 @@ def shard(L: Operator, mesh: Mesh) -> ShardedOperator:
     local, source, target = deal(L.fuse()._plain(), mesh)
     places = np.arange(target.width, dtype=np.int32)
     twins = split_each([places * (places < count) for count in target.counts], mesh)
-    inner = (
-        space._resized(part.cells.size)
-        for space, part in ((L.domain, source), (L.codomain, target))
-    )
+    inner = (L.domain._resized(source.cells.size), L.codomain._resized(target.cells.size))
     order = split_each(list(source.cells), mesh).array
     spaces = (L.domain._without_owner(), L.codomain._without_owner())
     body = _OnDevices(local, twins, *inner, mesh)

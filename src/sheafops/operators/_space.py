@@ -55,7 +55,7 @@ class Space(Module):
     # sheaf, is a leaf so that another sheaf of the same form reuses compiled code. Zero or a
     # traced value means unknown, and matches any tag.
     _family: Hashable = eqx.field(static=True, default=None)
-    _tag: UInt32[Array, ""] | None = None
+    _tag: UInt32[np.ndarray | Array, ""] | None = None
     # The sheaf or cosheaf, from which the text form finds d and δ, and dicts find their keys.
     _owner: Any = None
 
@@ -197,7 +197,7 @@ class Space(Module):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Space):
             return False
-        tags = (self._tag, other._tag)
+        tags: Any = (self._tag, other._tag)
         known = is_concrete(tags) and all(
             tag is not None and np.all(np.asarray(tag)) for tag in tags
         )
@@ -217,7 +217,15 @@ class Space(Module):
         return f"<Space {self}: {self.num_cells} cells, {self._stalks}{weighted}>"
 
 
-def require_addable(first: Any, second: Any) -> None:
+class Arrow:
+    """What every operator has, as a field or as a property. These are not themselves fields."""
+
+    domain: Space
+    codomain: Space
+    is_linear: bool
+
+
+def require_addable(first: Arrow, second: Arrow) -> None:
     """Refuse two operators unless they map between the same spaces."""
     for verb, ours, theirs in (
         ("takes", first.domain, second.domain),

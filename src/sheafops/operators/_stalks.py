@@ -51,7 +51,7 @@ class Stalks:
         sizes = self.sizes
         starts = offsets_of(sizes)
         cells = [np.flatnonzero(sizes == size) for size in np.unique(sizes[sizes > 0])]
-        return [(group, starts[group, None] + np.arange(sizes[group[0]])) for group in cells]
+        return [(group, starts[group, None] + np.arange(int(sizes[group[0]]))) for group in cells]
 
     def __str__(self) -> str:
         if self.shape is None:

@@ -81,11 +81,11 @@ def check_commutes(
 ) -> None:
     """Refuse the coboundaries d^k and d^(k+1) unless their product vanishes, block by block."""
 
-    def block_norms(matrix: Any, target: int, source: int) -> scipy.sparse.csr_array:
+    def block_norms(matrix: Any, target: int, source: int) -> Any:
         coo, (a, b) = matrix.tocoo(), (stalks[target], stalks[source])
         rows, columns = (np.repeat(np.arange(s.count), s.sizes) for s in (a, b))
         entries = (coo.data**2, (rows[coo.row], columns[coo.col]))
-        return scipy.sparse.csr_array(entries, shape=(a.count, b.count)).sqrt()
+        return scipy.sparse.csr_array(entries, shape=(a.count, b.count)).power(0.5)
 
     scale = block_norms(upper, k + 2, k + 1) @ block_norms(lower, k + 1, k)
     tolerance = math.sqrt(np.finfo(np.float32).eps) / 10

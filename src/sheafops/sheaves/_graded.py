@@ -5,7 +5,6 @@ import html
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
@@ -19,10 +18,14 @@ from sheafops.sparse._host import array_module, is_concrete, on_device, stored
 from sheafops.sparse._module import Module
 
 
-class Graded(Module):
-    complex: eqx.AbstractVar[CellComplex]
-    name: eqx.AbstractVar[str]
+class _OverComplex:
+    """Attributes that are fields of a sheaf, and properties of a cosheaf."""
 
+    complex: CellComplex
+    name: str
+
+
+class Graded(Module, _OverComplex):
     @abc.abstractmethod
     def _space(self, k: int) -> Space:
         """The space in degree k, from 0 to one above the complex's dimension."""

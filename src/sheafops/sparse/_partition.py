@@ -1,6 +1,6 @@
 """Dividing cells among devices so that few neighbours are parted."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -48,7 +48,7 @@ def connectivity(pattern: Pattern) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(arrays, shape=pattern.shape)
 
 
-def bisection(graph: scipy.sparse.csr_array, parts: int) -> Partition:
+def bisection(graph: Any, parts: int) -> Partition:
     """Cut a symmetric graph across its longest direction, and each side likewise."""
 
     def arrange(block: scipy.sparse.csr_array, counts: np.ndarray) -> np.ndarray:
