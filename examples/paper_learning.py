@@ -65,10 +65,10 @@ def main(quick=False, out=Path("out")):
     }
     if quick:
         cases = {name: (*cases[name][:2], 1) for name in ("Randers", "Randers on the sphere")}
-    figure, medians = Figure((12, 7), layout="constrained"), {}
-    *panels, history = figure.subplots(2, 4).flat
+    figure, medians = Figure((12, 4 if quick else 7), layout="constrained"), {}
+    *panels, history = figure.subplots(*((1, 3) if quick else (2, 4))).flat
     print("| case | new graph | untrained | unit ball | worst seed: new graph | unit ball |")
-    for (name, (truth, run, count)), ax in zip(cases.items(), panels, strict=False):
+    for (name, (truth, run, count)), ax in zip(cases.items(), panels, strict=True):
         results = [run(truth, seed) for seed in range(count)]
         norms, errors, baselines, losses = zip(*results, strict=True)
         misses = [ball_error(norm, truth) for norm in norms]
