@@ -1,4 +1,11 @@
 // The entry points that jax.ffi calls: they unpack the buffers and choose a kernel.
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
+#include <type_traits>
+
+#include "avx2.h"
 #include "outer.h"
 #include "parallel.h"
 #include "product.h"
@@ -18,13 +25,36 @@ Layout Describe(const Indices& offsets, const Indices& columns, const ffi::AnyBu
           x.dimensions()[2],      centred};
 }
 
+// A large output is fresh memory, and faulting it in 4 kB at a time takes as long as the product.
+void AskForHugePages(const ffi::AnyBuffer& output) {
+#if defined(MADV_HUGEPAGE)
+  constexpr uintptr_t kPage = uintptr_t{1} << 21;
+  const auto address = reinterpret_cast<uintptr_t>(output.untyped_data());
+  const uintptr_t begin = (address + kPage - 1) / kPage * kPage;
+  const uintptr_t end = (address + output.size_bytes()) / kPage * kPage;
+  if (end >= begin + 4 * kPage) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
+}
+
+template <typename T, int P, int Q>
+void MultiplySmallBlocks(ffi::ThreadPool& pool, const Product<T>& job) {
+#if defined(__x86_64__)
+  if constexpr (std::is_same_v<T, float> && (P * Q == 1 || P * Q == 3)) {
+    if (job.a.centred && HasAvx2()) {
+      return ForEachRow(pool, job.a, EightEntries<P, Q>{{job}}, EightEntries<P, Q>::Run);
+    }
+  }
+#endif
+  ForEachRow(pool, job.a, SmallBlocks<T, P, Q>{job});
+}
+
 // Finds the kernel compiled for this block shape, among the sixteen up to 4 x 4.
 template <typename T, int Shape = 0>
 void MultiplyOneChannel(ffi::ThreadPool& pool, const Product<T>& job) {
   if constexpr (Shape == 16) {
     ForEachRow(pool, job.a, LargeBlocks<T>{job});
   } else if (job.a.p == Shape / 4 + 1 && job.a.q == Shape % 4 + 1) {
-    ForEachRow(pool, job.a, SmallBlocks<T, Shape / 4 + 1, Shape % 4 + 1>{job});
+    MultiplySmallBlocks<T, Shape / 4 + 1, Shape % 4 + 1>(pool, job);
   } else {
     MultiplyOneChannel<T, Shape + 1>(pool, job);
   }
@@ -44,6 +74,7 @@ ffi::Error WithFloatType(ffi::DataType type, Body body) {
 
 ffi::Error Multiply(ffi::ThreadPool pool, Indices offsets, Indices columns, ffi::AnyBuffer blocks,
                     ffi::AnyBuffer x, bool centred, Output y) {
+  AskForHugePages(*y);
   return WithFloatType(x.element_type(), [&](auto zero) {
     using T = decltype(zero);
     const Product<T> job{Describe(offsets, columns, blocks, x, centred), blocks.typed_data<T>(),

@@ -26,10 +26,18 @@ __attribute__((target("avx2,fma"))) void RunAvx2(const Kernel& kernel, int64_t b
 }
 #endif
 
+inline bool HasAvx2() {
+#if defined(__x86_64__) && !defined(SHEAFOPS_BASELINE_ONLY)
+  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+  return false;
+#endif
+}
+
 template <typename Kernel>
 RowRunner<Kernel> BestRunner() {
-#if defined(__x86_64__) && !defined(SHEAFOPS_BASELINE_ONLY)
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return RunAvx2<Kernel>;
+#if defined(__x86_64__)
+  if (HasAvx2()) return RunAvx2<Kernel>;
 #endif
   return RunBaseline<Kernel>;
 }
@@ -52,9 +60,9 @@ inline int64_t RangeStart(const Layout& a, int64_t part, int64_t parts) {
 // The caller takes ranges like any worker, so it waits only for ranges that are already running:
 // a busy pool cannot block it. Each row has one writer, so results do not depend on the threads.
 template <typename Kernel>
-void ForEachRow(xla::ffi::ThreadPool& pool, const Layout& a, const Kernel& kernel) {
+void ForEachRow(xla::ffi::ThreadPool& pool, const Layout& a, const Kernel& kernel,
+                RowRunner<Kernel> run = BestRunner<Kernel>()) {
   constexpr int64_t kWorkPerRange = 1 << 16;  // Less than this is not worth waking a thread for.
-  const RowRunner<Kernel> run = BestRunner<Kernel>();
   const int64_t work = a.num_entries() * (2 + a.p * a.q * (a.channels + 3) / 4);
   const int64_t threads = pool.num_threads();
   const int64_t parts = std::min(work / kWorkPerRange, 32 * threads);
@@ -65,7 +73,10 @@ void ForEachRow(xla::ffi::ThreadPool& pool, const Layout& a, const Kernel& kerne
   };
   const auto progress = std::make_shared<Progress>();
   const auto worker = [=] {
-    for (int64_t part; (part = progress->taken.fetch_add(1)) < parts;) {
+    for (int64_t turn; (turn = progress->taken.fetch_add(1)) < parts;) {
+      // A matrix and its transpose share indices. Going through them in opposite directions lets
+      // each start on what the other has left in the cache.
+      const int64_t part = a.p < a.q ? parts - 1 - turn : turn;
       run(kernel, RangeStart(a, part, parts), RangeStart(a, part + 1, parts));
       progress->done.fetch_add(1, std::memory_order_release);
     }

@@ -39,6 +39,7 @@ struct SmallBlocks : Product<T> {
 
   template <int Count, typename X>
   SHEAFOPS_INLINE void Add(V* sums, int64_t k, const X& input) const {
+    if constexpr (P * Q >= 8) __builtin_prefetch(this->blocks + (k + 48) * P * Q);
     SHEAFOPS_UNROLL
     for (int s = 0; s < kSums; ++s) {
       sums[s] += Load<kLanes, Count>(this->blocks + k * P * Q + s * Q) * input;
@@ -116,7 +117,7 @@ struct LargeBlocks : Product<T> {
 // Several channels: vectors run along the channels, and a tile of the output stays in registers.
 template <typename T>
 struct ManyChannels : Product<T> {
-  static constexpr int kLanes = 32 / sizeof(T);
+  static constexpr int kLanes = 32 / sizeof(T), kCacheLine = 64, kAhead = 8;
 
   template <int P, int N, int Count, bool kSubtract>
   SHEAFOPS_INLINE void Add(Vector<T, N> (&sums)[P][Count], const T* block, const T* input,
@@ -143,9 +144,18 @@ struct ManyChannels : Product<T> {
     const Layout& a = this->a;
     Vector<T, N> sums[P][Count] = {};
     const int64_t start = a.offsets[i], stride = a.q * a.channels;
+    const int64_t last = a.num_entries() - kAhead;
     for (int64_t k = start; k < a.offsets[i + 1]; ++k) {
       const T* block = this->blocks + (k * a.p + r0) * a.q;
       const T* input = this->x + a.columns[k] * stride + c0;
+      if (r0 == 0 && N * Count * sizeof(T) >= kCacheLine && k < last) {
+        // Without this, a graph with no locality waits for memory at every entry.
+        const T* later = this->x + a.columns[k + kAhead] * stride + c0;
+        for (int64_t s = 0; s < a.q; ++s) {
+          SHEAFOPS_UNROLL
+          for (int c = 0; c < N * Count; c += kCacheLine / sizeof(T)) __builtin_prefetch(later + s * a.channels + c);
+        }
+      }
       if (a.centred && k > start) {
         Add<P, N, Count, true>(sums, block, input, this->x + i * stride + c0);
       } else {

@@ -138,7 +138,7 @@ def test_higher_cells_and_ragged_stalks(x64, rng):
             assert_close(F.laplacian(k).fuse()(x).ravel(), F.laplacian(k).to_scipy() @ x.ravel())
 
 
-def test_scattered_nodes_are_renumbered_inside(rng):
+def test_scattered_nodes_are_renumbered_inside(backend, rng):
     side = 160
     grid = rng.permutation(side**2).reshape(side, side)
     edges = np.concatenate(

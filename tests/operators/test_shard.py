@@ -82,7 +82,7 @@ def test_derivatives_in_the_maps_pass_through_shard(mesh, rng):
     assert_close(slope(lambda L: so.shard(L, mesh)), slope(lambda L: L))
 
 
-def test_scattered_and_repeated_points(mesh, rng):
+def test_scattered_and_repeated_points(backend, mesh, rng):
     points = finsler.manifolds.PeriodicSquare().sample(21_000)
     rows = np.append(np.arange(21_000), rng.integers(0, 21_000, 500))
     L = finsler.laplacian(finsler.PointCloud(points[rows], 2, 0.005, period=1.0), finsler.Lp(3))

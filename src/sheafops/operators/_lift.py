@@ -13,8 +13,12 @@ from jaxtyping import Array, PyTree
 from sheafops.operators._linear import grouped_diagonal, named, require_spaces
 from sheafops.operators._operator import ATOM, Flat, Operator
 from sheafops.operators._space import Space, SpaceMismatchError
+from sheafops.operators._unroll import call_unrolled
 from sheafops.sparse._host import inverse_permutation, on_device
 from sheafops.sparse._matrices import BlockDiagonal
+
+# On fewer cells, tracing the function a second time costs more than it saves.
+_WORTH_UNROLLING = 2000
 
 
 @final
@@ -32,8 +36,11 @@ class Lift(Operator):
         return False
 
     def _on_stalk(self, vector: Array, params: PyTree) -> Array:
-        result = self.fn(vector) if params is None else self.fn(vector, params)
-        return jnp.asarray(result).astype(vector.dtype)
+        def call(v: Array) -> Array:
+            return jnp.asarray(self.fn(v) if params is None else self.fn(v, params)).astype(v.dtype)
+
+        is_large = self.domain.num_cells >= _WORTH_UNROLLING and vector.ndim > 0
+        return call_unrolled(call, vector) if is_large else call(vector)
 
     def _on_channels(self, vectors: Array, params: PyTree) -> Array:
         if vectors.shape[-1] == 1:

@@ -11,6 +11,8 @@ from jaxtyping import Array
 
 Result = TypeVar("Result")
 
+_LARGE, _ALIGNMENT = 1 << 22, 64
+
 
 def is_concrete(*trees: Any) -> bool:
     """Whether no leaf is being traced."""
@@ -29,7 +31,25 @@ def on_device(array: Any) -> Array:
     """A JAX array with these values. A NumPy array may be shared, so it must not change later."""
     if isinstance(array, jax.Array):
         return array
-    return eagerly(jax.device_put, np.asarray(array))
+    array = np.asarray(array)
+    return eagerly(jax.device_put, _aligned_copy(array) if array.nbytes >= _LARGE else array)
+
+
+def for_streaming(array: Array) -> Array:
+    """The same values, in the memory that a CPU reads through fastest."""
+    is_local = is_concrete(array) and all(device.platform == "cpu" for device in array.devices())
+    return on_device(np.asarray(array)) if is_local and array.nbytes >= _LARGE else array
+
+
+def _aligned_copy(array: np.ndarray) -> np.ndarray:
+    """JAX adopts an aligned array without copying, and NumPy, unlike XLA, asks for huge pages."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    size = array.size * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    copy = memory[start : start + size].view(dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def array_module(*arrays: Any) -> Any:

@@ -12,6 +12,7 @@ from sheafops.sparse._blocks import Blocks
 from sheafops.sparse._host import (
     array_module,
     eagerly,
+    for_streaming,
     inverse_permutation,
     is_concrete,
     offsets_of,
@@ -20,7 +21,11 @@ from sheafops.sparse._host import (
     take,
 )
 from sheafops.sparse._matrices import BlockSparse, Entries
-from sheafops.sparse._pattern import Pattern, Rows
+from sheafops.sparse._native import backend
+from sheafops.sparse._pattern import SEGMENT, Pattern, Rows
+
+# Padding makes the shapes depend on the degrees, and so costs a compilation for each graph.
+_WORTH_ALIGNING = 50_000
 
 
 class Adjacency(NamedTuple):
@@ -58,16 +63,34 @@ def adjacency(incidence: Pattern, order: np.ndarray | None = None) -> Adjacency:
     del position, other
     rows = Rows.of(offsets, row[mirror])
     owners = incidence.rows.columns if order is None else inverse_permutation(order)[nodes]
-    return Adjacency(Pattern(rows, rows, on_device(mirror)), on_device(ends), on_device(owners))
+    layout = Adjacency(Pattern(rows, rows, on_device(mirror)), on_device(ends), on_device(owners))
+    is_native = jax.default_backend() == "cpu" and backend() == "native"
+    return layout if is_native or xp is not np or size < _WORTH_ALIGNING else _aligned(layout)
+
+
+def _aligned(layout: Adjacency) -> Adjacency:
+    """Each row padded to whole segments with zeros on the diagonal, for the portable product."""
+    rows, size = layout.pattern.rows, layout.pattern.num_entries
+    old = np.asarray(rows.offsets)
+    segments = -(-np.diff(old) // SEGMENT)
+    offsets = SEGMENT * offsets_of(segments)
+    place = np.arange(size, dtype=np.int32) + (offsets - old)[rows.entry_rows()]
+    owners = repeated_range(segments, offsets[-1] // SEGMENT)
+    columns, mirror = np.repeat(owners, SEGMENT), np.arange(offsets[-1], dtype=np.int32)
+    ends = np.full_like(mirror, size)
+    columns[place], ends[place] = rows.columns, layout.ends
+    mirror[place] = place[np.asarray(layout.pattern.order)]
+    rows = Rows(on_device(offsets), on_device(columns), on_device(owners), None, aligned=True)
+    return Adjacency(Pattern(rows, rows, on_device(mirror)), on_device(ends), layout.owners)
 
 
 def node_product(
     layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks, symmetric: bool
 ) -> BlockSparse:
     """The centred matrix Aᵀ·diag(middle)·B, from the blocks of A and B in edge order."""
-    blocks = eagerly(_node_blocks, layout, a, middle, b)
+    blocks = for_streaming(eagerly(_node_blocks, layout, a, middle, b))
     flipped = None if middle is None else eagerly(_blocks.transpose, middle)
-    mirror = blocks if symmetric else eagerly(_node_blocks, layout, b, flipped, a)
+    mirror = blocks if symmetric else for_streaming(eagerly(_node_blocks, layout, b, flipped, a))
     return BlockSparse(layout.pattern, blocks, mirror, centred=True)
 
 
@@ -80,7 +103,7 @@ def _node_blocks(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks)
     # Adding an edge's two blocks first makes the row sums of a difference exactly zero.
     blocks, sums = _blocks.multiply(left, far), _blocks.multiply(left, b + far)
     sums = jax.ops.segment_sum(sums, layout.owners, layout.pattern.shape[0])
-    blocks = take(jnp.concatenate([blocks, sums]), layout.ends)
+    blocks = take(jnp.concatenate([blocks, sums, jnp.zeros_like(sums[:1])]), layout.ends)
     return _blocks.full(blocks, blocks.shape[1]) if blocks.ndim == 2 else blocks
 
 

@@ -28,13 +28,15 @@ class Rows(Module):
     The portable product cuts rows into segments of `SEGMENT` entries, so that a hub costs no more
     than its entries. Row i's segments start at number `offsets[i] // SEGMENT + i`, and `owners`
     gives the row of each. Their count depends on sizes alone, so another graph of the same size
-    needs no new compilation. Rows that all have the same `width` need no segments.
+    needs no new compilation. Rows that all have the same `width` need no segments, and `aligned`
+    rows are a whole number of them, with no gaps between.
     """
 
     offsets: Int[Array, " rows+1"]
     columns: Int[Array, " entries"]
     owners: Int[Array, " segments"] | None
     width: int | None = eqx.field(static=True)
+    aligned: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, offsets: Any, columns: Any, width: int | None = None) -> "Rows":

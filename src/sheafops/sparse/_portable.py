@@ -17,6 +17,8 @@ def product(
         for k in range(rows.width):
             total += matmul(blocks[k :: rows.width], take(x, rows.columns[k :: rows.width]))
         return total
+    if rows.aligned:
+        return _aligned_product(rows, blocks, x, centred)
     owners = rows.owners if rows.owners is not None else Rows.of(rows.offsets, rows.columns).owners
     assert owners is not None
     first, stop = take(rows.offsets, owners), take(rows.offsets, owners + 1)
@@ -30,8 +32,28 @@ def product(
             centre = take(x, owners)
             value -= jnp.where((segment == 0)[:, None, None], 0, centre) if k == 0 else centre
         total += jnp.where((start + k < stop)[:, None, None], matmul(take(blocks, entry), value), 0)
+    return _sum_by_row(total, owners, rows.count)
+
+
+def _aligned_product(rows: Rows, blocks: Array, x: Array, centred: bool) -> Array:
+    """Segments are slices here, which takes half the time of gathering them."""
+    owners = rows.owners
+    assert owners is not None
+    is_first = take(rows.offsets, owners) == SEGMENT * jnp.arange(len(owners), dtype=jnp.int32)
+    blocks, columns = blocks.reshape(-1, SEGMENT, *blocks.shape[1:]), rows.columns.reshape(-1, SEGMENT)
+    total = jnp.zeros((len(owners), blocks.shape[2], x.shape[2]), x.dtype)
+    for k in range(SEGMENT):
+        value = take(x, columns[:, k])
+        if centred:
+            centre = take(x, owners)
+            value -= jnp.where(is_first[:, None, None], 0, centre) if k == 0 else centre
+        total += matmul(blocks[:, k], value)
+    return _sum_by_row(total, owners, rows.count)
+
+
+def _sum_by_row(segments: Array, owners: Array, count: int) -> Array:
     return jax.ops.segment_sum(
-        total, owners, rows.count, indices_are_sorted=True, mode="promise_in_bounds"
+        segments, owners, count, indices_are_sorted=True, mode="promise_in_bounds"
     )
 
 

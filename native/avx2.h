@@ -1,0 +1,127 @@
+// Hand-vectorised rows for the commonest products: float32 centred matrices with blocks of 1 x 1,
+// 3 x 1 and 1 x 3, which are the graph Laplacian, and the gradient and divergence in space.
+//
+// They take eight entries at a time. The last group of a row reaches into the next row and is
+// masked, since a loop over the remainder would be mispredicted once in every row.
+#pragma once
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+
+#include "product.h"
+
+#define SHEAFOPS_AVX2 __attribute__((target("avx2,fma")))
+
+namespace sheafops {
+
+template <int P, int Q>
+struct EightEntries : SmallBlocks<float, P, Q> {
+  static constexpr int kSums = P * Q == 1 ? 1 : P == 3 ? 3 : 4;
+  static constexpr int kAhead = 256;  // Entries to prefetch: the hardware stops at each page.
+
+  // Zeroes each lane whose entry, within the group, is not among the first `count`.
+  template <bool kMasked>
+  SHEAFOPS_AVX2 SHEAFOPS_INLINE static __m256 Keep(__m256 v, __m256i count, __m256i entries) {
+    return kMasked ? _mm256_and_ps(v, _mm256_castsi256_ps(_mm256_cmpgt_epi32(count, entries))) : v;
+  }
+
+  // Returns false, having added nothing, if a load would leave the input.
+  template <bool kMasked>
+  SHEAFOPS_AVX2 SHEAFOPS_INLINE bool Group(__m256* sums, int64_t k, int left, __m256 centre) const {
+    const int32_t* j = this->a.columns + k;
+    const float *v = this->blocks + k * P * Q, *x = this->x;
+    const __m256i count = _mm256_set1_epi32(left);
+    __builtin_prefetch(j + kAhead);
+    __builtin_prefetch(v + kAhead * P * Q);
+    if constexpr (P * Q > 1) __builtin_prefetch(v + kAhead * P * Q + 16);
+    if constexpr (Q == 3) {
+      // Two entries fill a vector as (-, a, a, a | b, b, b, -).
+      const __m256i all = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(j));
+      const __m256i outermost =
+          _mm256_or_si256(_mm256_cmpeq_epi32(all, _mm256_setzero_si256()),
+                          _mm256_cmpeq_epi32(all, _mm256_set1_epi32(this->a.num_columns - 1)));
+      if (__builtin_expect(_mm256_movemask_epi8(outermost), 0)) return false;
+      SHEAFOPS_UNROLL
+      for (int e = 0; e < 8; e += 2) {
+        const __m256 pair = _mm256_insertf128_ps(
+            _mm256_castps128_ps256(_mm_loadu_ps(x + 3 * int64_t{j[e]} - 1)),
+            _mm_loadu_ps(x + 3 * int64_t{j[e + 1]}), 1);
+        const __m256i entries = _mm256_setr_epi32(e, e, e, e, e + 1, e + 1, e + 1, e + 1);
+        sums[e / 2] += _mm256_loadu_ps(v + 3 * e - 1) * Keep<kMasked>(pair - centre, count, entries);
+      }
+    } else {
+      __m256 b[8];
+      SHEAFOPS_UNROLL
+      for (int e = 0; e < 8; ++e) b[e] = _mm256_broadcast_ss(x + j[e]);
+      if constexpr (P == 3) {
+        // Twenty-four numbers fill three vectors, and each input meets three of them in a row.
+        const __m256 inputs[] = {
+            _mm256_blend_ps(_mm256_blend_ps(b[0], b[1], 0x38), b[2], 0xC0),
+            _mm256_blend_ps(_mm256_blend_ps(b[2], b[3], 0x0E), _mm256_blend_ps(b[4], b[5], 0x80), 0xF0),
+            _mm256_blend_ps(_mm256_blend_ps(b[5], b[6], 0x1C), b[7], 0xE0)};
+        const __m256i entries[] = {_mm256_setr_epi32(0, 0, 0, 1, 1, 1, 2, 2),
+                                   _mm256_setr_epi32(2, 3, 3, 3, 4, 4, 4, 5),
+                                   _mm256_setr_epi32(5, 5, 6, 6, 6, 7, 7, 7)};
+        SHEAFOPS_UNROLL
+        for (int s = 0; s < 3; ++s) {
+          sums[s] += _mm256_loadu_ps(v + 8 * s) * Keep<kMasked>(inputs[s] - centre, count, entries[s]);
+        }
+      } else {
+        SHEAFOPS_UNROLL
+        for (int e = 0; e < 4; ++e) b[e] = _mm256_blend_ps(b[2 * e], b[2 * e + 1], 0xAA);
+        const __m256 inputs = _mm256_blend_ps(_mm256_blend_ps(b[0], b[1], 0xCC),
+                                              _mm256_blend_ps(b[2], b[3], 0xCC), 0xF0);
+        const __m256i entries = _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7);
+        sums[0] += _mm256_loadu_ps(v) * Keep<kMasked>(inputs - centre, count, entries);
+      }
+    }
+    return true;
+  }
+
+  SHEAFOPS_AVX2 SHEAFOPS_INLINE bool WideRow(int64_t i, int64_t k, int64_t stop) const {
+    const float *first = this->blocks + k * P * Q, *own = this->x + i * Q;
+    __m256 centre, sums[kSums] = {};
+    if constexpr (Q == 3) {
+      if (i == 0 || i == this->a.num_columns - 1) return false;
+      centre = _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(own - 1)), _mm_loadu_ps(own), 1);
+    } else {
+      centre = _mm256_broadcast_ss(own);
+    }
+    for (++k; k + 8 < stop; k += 8) {
+      if (!Group<false>(sums, k, 8, centre)) return false;
+    }
+    if (!Group<true>(sums, k, stop - k, centre)) return false;
+
+    if constexpr (Q == 3) {
+      __m256 sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+      sum = _mm256_blend_ps(sum, _mm256_setzero_ps(), 0x81);
+      const __m128 diagonal = _mm_blend_ps(_mm_loadu_ps(first) * _mm_loadu_ps(own), _mm_setzero_ps(), 8);
+      this->y[i] = Total<4, float>(_mm256_castps256_ps128(sum) + _mm256_extractf128_ps(sum, 1) + diagonal);
+    } else if constexpr (P == 3) {
+      // Turn the second and third sums so that lane l holds component l % 3, as in the first.
+      const __m256 a = sums[0];
+      const __m256 b = _mm256_permutevar8x32_ps(sums[1], _mm256_setr_epi32(1, 2, 3, 4, 5, 6, 7, 0));
+      const __m256 c = _mm256_permutevar8x32_ps(sums[2], _mm256_setr_epi32(2, 3, 4, 5, 6, 7, 0, 1));
+      const __m256 six = a + b + c;
+      const float* s = this->x + i;
+      this->y[3 * i] = six[0] + six[3] + (a[6] + b[6]) + first[0] * *s;
+      this->y[3 * i + 1] = six[1] + six[4] + (a[7] + c[6]) + first[1] * *s;
+      this->y[3 * i + 2] = six[2] + six[5] + (b[7] + c[7]) + first[2] * *s;
+    } else {
+      this->y[i] = Total<8, float>(sums[0]) + *first * *own;
+    }
+    return true;
+  }
+
+  SHEAFOPS_AVX2 static void Run(const EightEntries& kernel, int64_t begin, int64_t end) {
+    const EightEntries self = kernel;
+    const int64_t last = self.a.num_entries() - 9;  // Groups that start later would overrun.
+    for (int64_t i = begin; i < end; ++i) {
+      const int64_t start = self.a.offsets[i], stop = self.a.offsets[i + 1];
+      if (start == stop || stop > last || !self.WideRow(i, start, stop)) kernel(i, i + 1);
+    }
+  }
+};
+
+}  // namespace sheafops
+#endif
