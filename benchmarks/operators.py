@@ -130,6 +130,7 @@ def finsler_rows(n):
     )
 
     with portable_path():
+        L = users_laplacian(cloud)  # Each path lays a large matrix out in its own way.
         agree(ours(), by_scipy())
         report(
             f"{work}, portable path",

@@ -32,7 +32,7 @@ def peak_bytes():
 
 
 def one_size(n):
-    """Build from points in random order, apply, and let a point source spread over ten spacings."""
+    """Build from points in random order, apply, and let a point source spread over four spacings."""
     points, idle = TORUS.sample(n), peak_bytes()
     L, build = timed(
         lambda: finsler.stable_laplacian(finsler.PointCloud(points), finsler.Randers(DRIFT))
@@ -40,7 +40,7 @@ def one_size(n):
     f = jax.numpy.asarray(np.eye(1, n, dtype=np.float32)[0] / np.asarray(L.domain.weights)[0])
     _, compiling = timed(lambda: jax.jit(lambda L, f: L(f)).lower(L, f).compile())
     (apply,) = race(lambda: L(f))
-    heat, diffuse = timed(lambda: so.diffuse(L, f, 25 * TORUS.volume / n))
+    heat, diffuse = timed(lambda: so.diffuse(L, f, 4 * TORUS.volume / n, rtol=1e-4))
     assert abs(np.asarray(heat, float) @ np.asarray(L.domain.weights) - 1) < 1e-3
     return {
         "build": build,

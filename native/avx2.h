@@ -1,8 +1,4 @@
-// Hand-vectorised rows for the commonest products: float32 centred matrices with blocks of 1 x 1,
-// 3 x 1 and 1 x 3, which are the graph Laplacian, and the gradient and divergence in space.
-//
-// They take eight entries at a time. The last group of a row reaches into the next row and is
-// masked, since a loop over the remainder would be mispredicted once in every row.
+// Hand-vectorised rows for the commonest products in float32, on one channel.
 #pragma once
 
 #if defined(__x86_64__)
@@ -14,6 +10,9 @@
 
 namespace sheafops {
 
+// Centred matrices with blocks of 1 x 1, 3 x 1 and 1 x 3: the graph Laplacian, and the gradient and
+// divergence in space. The last eight entries of a row reach into the next row and are masked,
+// since a loop over the remainder would be mispredicted once in every row.
 template <int P, int Q>
 struct EightEntries : SmallBlocks<float, P, Q> {
   static constexpr int kSums = P * Q == 1 ? 1 : P == 3 ? 3 : 4;
@@ -119,6 +118,28 @@ struct EightEntries : SmallBlocks<float, P, Q> {
     for (int64_t i = begin; i < end; ++i) {
       const int64_t start = self.a.offsets[i], stop = self.a.offsets[i + 1];
       if (start == stop || stop > last || !self.WideRow(i, start, stop)) kernel(i, i + 1);
+    }
+  }
+};
+
+// Blocks of 4 x 4, two of their rows to a vector. One tree of additions finishes all four sums,
+// which matters on the short rows of a mesh.
+struct FourByFour : Product<float> {
+  SHEAFOPS_AVX2 static void Run(const FourByFour& kernel, int64_t begin, int64_t end) {
+    const auto [a, blocks, x, y] = Product<float>(kernel);
+    for (int64_t i = begin; i < end; ++i) {
+      __m256 upper{}, lower{}, centre{};
+      const __m256 own = a.centred ? _mm256_broadcast_ps(reinterpret_cast<const __m128*>(x + 4 * i)) : centre;
+      for (int64_t k = a.offsets[i], stop = a.offsets[i + 1]; k < stop; ++k, centre = own) {
+        const float* stalk = x + 4 * int64_t{a.columns[k]};
+        const __m256 input = _mm256_broadcast_ps(reinterpret_cast<const __m128*>(stalk)) - centre;
+        __builtin_prefetch(blocks + 16 * (k + 48));
+        upper += _mm256_loadu_ps(blocks + 16 * k) * input;
+        lower += _mm256_loadu_ps(blocks + 16 * k + 8) * input;
+      }
+      const __m256 pairs = _mm256_hadd_ps(upper, lower);
+      const __m128 sums = _mm_hadd_ps(_mm256_castps256_ps128(pairs), _mm256_extractf128_ps(pairs, 1));
+      _mm_storeu_ps(y + 4 * i, _mm_permute_ps(sums, _MM_SHUFFLE(3, 1, 2, 0)));
     }
   }
 };

@@ -43,6 +43,8 @@ void MultiplySmallBlocks(ffi::ThreadPool& pool, const Product<T>& job) {
     if (job.a.centred && HasAvx2()) {
       return ForEachRow(pool, job.a, EightEntries<P, Q>{{job}}, EightEntries<P, Q>::Run);
     }
+  } else if constexpr (std::is_same_v<T, float> && P * Q == 16) {
+    if (HasAvx2()) return ForEachRow(pool, job.a, FourByFour{job}, FourByFour::Run);
   }
 #endif
   ForEachRow(pool, job.a, SmallBlocks<T, P, Q>{job});

@@ -10,7 +10,7 @@ from builders import assert_close
 
 import sheafops as so
 from sheafops import finsler
-from sheafops.finsler import manifolds
+from sheafops.finsler import _copies, manifolds
 
 
 def composed(cloud, norm):
@@ -189,3 +189,36 @@ def test_mistakes_are_named(points):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("repeats", [0, 50])
+def test_scattered_points_are_sorted_only_inside(monkeypatch, rng, points, repeats):
+    points = np.concatenate([points, [[0, 0, 9]], points[:repeats]])
+    f, wind = np.sin(3 * points[:, 0]), finsler.Randers(0.05 * points)
+
+    def results():
+        cloud = finsler.PointCloud(points)
+        with pytest.warns(UserWarning, match=r"row 400\b"):
+            L = finsler.stable_laplacian(cloud, wind)
+        G = finsler.gradient(cloud, scheme="stable")
+        assert G.domain == L.domain
+        frames = np.einsum("nia,nja->nij", cloud.frames, cloud.frames)
+        others = (
+            finsler.laplacian(cloud, wind)(f),
+            finsler.connection_sheaf(cloud).cochains(1).weights,
+        )
+        return cloud, (
+            L(f),
+            G.T(G(f)),
+            L.domain.weights,
+            cloud.volumes,
+            frames,
+            cloud.edges,
+            *others,
+        )
+
+    _, expected = results()
+    monkeypatch.setattr(_copies, "_WORTH_SORTING", 100)
+    cloud, actual = results()
+    assert not np.array_equal(cloud._distinct.points[:9], points[:9])
+    jax.tree.map(lambda a, b: assert_close(a, b, 1e-4), actual, expected)

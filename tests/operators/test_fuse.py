@@ -10,6 +10,7 @@ from builders import assert_close, ragged_maps, random_edges, random_sheaf
 import sheafops as so
 from sheafops.operators._fused import Renumbered
 from sheafops.operators._leaves import leaves_of
+from sheafops.sparse import _multiply
 from sheafops.sparse._matrices import Dense
 
 FORMULA = "δ∘id*∘d∘J∘δ∘id∘d"
@@ -138,7 +139,8 @@ def test_higher_cells_and_ragged_stalks(x64, rng):
             assert_close(F.laplacian(k).fuse()(x).ravel(), F.laplacian(k).to_scipy() @ x.ravel())
 
 
-def test_scattered_nodes_are_renumbered_inside(backend, rng):
+def test_scattered_nodes_are_renumbered_inside(backend, monkeypatch, rng):
+    monkeypatch.setattr(_multiply, "LARGE", 1000)  # Assemble on the host, as for millions of edges.
     side = 160
     grid = rng.permutation(side**2).reshape(side, side)
     edges = np.concatenate(

@@ -94,7 +94,7 @@ def _range(values: np.ndarray) -> str:
 
 
 def _describe(cloud: "PointCloud", arguments: argparse.Namespace) -> None:
-    distinct = "" if cloud._copies is None else f" ({len(cloud._distinct)} distinct)"
+    distinct = "" if cloud._multiplicity is None else f" ({len(cloud._distinct)} distinct)"
     _say("points", f"{len(cloud)}{distinct} in {cloud.points.shape[1]}D")
     _say("dimension", str(cloud.dim), chosen=arguments.dim is None)
     bandwidth = f"epsilon {cloud.epsilon:.4g}"

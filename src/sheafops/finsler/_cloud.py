@@ -18,7 +18,7 @@ from sheafops.finsler._arguments import (
     as_points,
     list_rows,
 )
-from sheafops.finsler._copies import merge_copies
+from sheafops.finsler._copies import in_local_order, merge_copies
 from sheafops.finsler._graph import Graph, adaptive_graph, radius_graph
 from sheafops.finsler._kernels import GAUSSIAN_RANGE, KERNELS
 from sheafops.finsler._neighbours import Pairs, Sites, pairs_within
@@ -120,7 +120,8 @@ class PointCloud:
         }
         sides = [side or 0.0 for side in given["period"] or ()]
         rows = Sites(points, np.array(sides) if any(sides) else None)
-        distinct, copies = merge_copies(rows)
+        # `copies` is the distinct point of each row, or None if they are the rows themselves.
+        distinct, copies = in_local_order(*merge_copies(rows))
         vars(self).update(
             {name: given[name] for name in ("kernel", "cutoff", "period", "inverse")},
             points=points,
@@ -169,8 +170,8 @@ class PointCloud:
         """The length, area or volume that each row stands for. Copies share theirs equally."""
         volumes = self._tangents.volumes
         if self._multiplicity is not None:
-            volumes = (volumes / self._multiplicity)[self._copies]
-        return _frozen(volumes)
+            volumes = volumes / self._multiplicity
+        return _frozen(volumes if self._copies is None else volumes[self._copies])
 
     @cached_property
     def frames(self) -> Float[np.ndarray, "n D dim"]:
@@ -200,7 +201,7 @@ class PointCloud:
 
     @cached_property
     def _multiplicity(self) -> Int[np.ndarray, " u"] | None:
-        return None if self._copies is None else np.bincount(self._copies)
+        return None if len(self._distinct) == len(self) else np.bincount(self._copies)
 
     @cached_property
     def _neighbors(self) -> int:
@@ -222,7 +223,7 @@ class PointCloud:
     @cached_property
     def _tangents(self) -> Tangents:
         tangents = tangent_geometry(self._distinct, self._graph, self.dim)
-        self._warn_degenerate(tangents.degenerate)
+        self._warn_degenerate(tangents.degenerate, self._copies)
         return tangents
 
     def _paper_pairs(self, sites: Sites) -> Pairs:
@@ -232,14 +233,12 @@ class PointCloud:
         self._check_pair_count(sites)
         return pairs_within(sites, self._support * self.epsilon)
 
-    def _warn_degenerate(self, degenerate: Bool[np.ndarray, " points"]) -> None:
-        """Report, once in a cloud's life, the flagged rows or distinct points."""
+    def _warn_degenerate(self, degenerate: Bool[np.ndarray, " points"], copies: Any) -> None:
+        """Report, once in a cloud's life, the flagged points, to which `copies` takes the rows."""
         if not degenerate.any() or "_warned" in vars(self):
             return
         vars(self)["_warned"] = True
-        rows = np.flatnonzero(
-            degenerate if len(degenerate) == len(self) else degenerate[self._copies]
-        )
+        rows = np.flatnonzero(degenerate if copies is None else degenerate[copies])
         place = ", ".join(f"{x:.8g}" for x in self.points[rows[0], :4])
         place += ", …" if self.points.shape[1] > 4 else ""
         fault = f"isolated or have neighbours that span fewer than {self.dim} dimensions"

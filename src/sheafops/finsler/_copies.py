@@ -5,6 +5,7 @@ from jaxtyping import Int
 
 from sheafops.finsler._neighbours import Sites, pairs_within
 from sheafops.finsler._sampling import estimate_dimension
+from sheafops.sparse._host import inverse_permutation
 
 # Points are candidates for merging within this fraction of a typical neighbourhood's radius.
 _TOLERANCE = 1e-3
@@ -14,6 +15,7 @@ _ISOLATION = 30.0
 _CHANCE = 1e-4
 # A cloud made mostly of clumps needs them only this many diameters apart.
 _SOUP_JUMP = 12.0
+_WORTH_SORTING = 50_000
 
 
 def merge_copies(sites: Sites) -> tuple[Sites, Int[np.ndarray, " n"] | None]:
@@ -100,3 +102,16 @@ def _link(sites: Sites, tolerance: float) -> np.ndarray:
     cells = _label_rows(np.floor(sites.points / tolerance))
     _, first = np.unique(cells, return_index=True)
     return pairs_within(sites.subset(first), 2 * tolerance).parts()[cells]
+
+
+def in_local_order(
+    sites: Sites, copies: Int[np.ndarray, " n"] | None
+) -> tuple[Sites, Int[np.ndarray, " n"] | None]:
+    """Renumber many scattered points along their tree, so that passes over them stay in cache."""
+    if len(sites) < _WORTH_SORTING:
+        return sites, copies
+    order = sites.tree.indices
+    if np.median(np.abs(np.diff(order))) < _WORTH_SORTING / 10:
+        return sites, copies
+    rank = inverse_permutation(order)
+    return sites.subset(order), rank if copies is None else rank[copies]

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from sheafops.finsler._cloud import PointCloud
 from sheafops.finsler._legendre import NormLike, lift_legendre, mean_square
-from sheafops.finsler._rows import gradient_on_rows, laplacian_on_rows
+from sheafops.finsler._rows import copies_for, gradient_on_rows, laplacian_on_rows
 from sheafops.finsler._stencil import Stencil, paper_stencil, stable_stencil
 from sheafops.operators import Operator, identify
 from sheafops.sheaves import CellComplex, Sheaf, compose
@@ -39,10 +39,11 @@ def laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
         <Operator δ∘id*∘d∘J∘δ∘id∘d: C⁰(F) → C⁰(F)>
     """
     F, T = _sheaves(_stencil(cloud, "paper"))
+    copies = copies_for(cloud, "paper")
     ident = identify(F.cochains(1), T.cochains(1))
-    J = lift_legendre(norm, cloud, T.cochains(0))
+    J = lift_legendre(norm, T.cochains(0), copies)
     L = compose("δ∘id*∘d∘J∘δ∘id∘d", F.cochains(0), id=ident, J=J)
-    return laplacian_on_rows(L.fuse(), cloud, np.full(L.domain.size, cloud.epsilon**-2))
+    return laplacian_on_rows(L.fuse(), copies, np.full(L.domain.size, cloud.epsilon**-2))
 
 
 def stable_laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
@@ -70,7 +71,7 @@ def stable_laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
     fit, stiffness, rate = stencil.fit, stencil.stiffness, _relaxation_rate(stencil)
     assert fit is not None and stiffness is not None
     del stencil  # Its maps are large, and T has a copy.
-    J = lift_legendre(norm, cloud, T.cochains(0))
+    J = lift_legendre(norm, T.cochains(0), cloud._copies)
     s = mean_square(J)
     if s.ndim:  # The norm varies. An edge's larger value keeps the penalty semidefinite.
         fit, stiffness = s[:, None, None] * fit, s[F.complex.edges].max(axis=1) * stiffness
@@ -78,7 +79,7 @@ def stable_laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
     L = compose(
         "G*∘(J − s·C)∘G + s·δ∘W∘d", F.cochains(0), G=_gradient(F, T), J=J, s=s, C=fit, W=stiffness
     )
-    return laplacian_on_rows(L.fuse(), cloud, s * rate)
+    return laplacian_on_rows(L.fuse(), cloud._copies, s * rate)
 
 
 def sheaves(cloud: PointCloud) -> tuple[Sheaf, Sheaf]:
@@ -109,7 +110,8 @@ def gradient(cloud: PointCloud, *, scheme: Scheme = "paper") -> Operator:
         >>> bool(np.allclose(g, [2.0, -1.0], atol=1e-4))
         True
     """
-    return gradient_on_rows(_gradient(*_sheaves(_stencil(cloud, scheme))).fuse(), cloud)
+    G = _gradient(*_sheaves(_stencil(cloud, scheme)))
+    return gradient_on_rows(G.fuse(), copies_for(cloud, scheme))
 
 
 def energy(
@@ -154,7 +156,8 @@ def _sheaves(stencil: Stencil) -> tuple[Sheaf, Sheaf]:
 def _stencil(cloud: PointCloud, scheme: Scheme) -> Stencil:
     if _checked_scheme(scheme) == "stable":
         return stable_stencil(_checked(cloud), jnp.result_type(float))
-    return paper_stencil(_checked(cloud), jnp.result_type(float), merged=True)
+    merged = copies_for(_checked(cloud), scheme) is not None
+    return paper_stencil(cloud, jnp.result_type(float), merged=merged)
 
 
 def _relaxation_rate(stencil: Stencil) -> np.ndarray:

@@ -9,7 +9,6 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Float
 
-from sheafops.finsler._cloud import PointCloud
 from sheafops.finsler._norms import Euclidean, Norm
 from sheafops.operators import Operator, Space, lift
 from sheafops.operators._lift import Lift, rows_of
@@ -21,8 +20,8 @@ def _legendre_of(xi: Array, norm: Norm) -> Array:
     return norm.legendre(xi)
 
 
-def lift_legendre(norm: NormLike, cloud: PointCloud, space: Space) -> Operator:
-    """J on the tangent stalks at the cloud's distinct points."""
+def lift_legendre(norm: NormLike, space: Space, copies: np.ndarray | None = None) -> Operator:
+    """J on the tangent stalks of `space`, whose cell `copies[i]` is the cloud's row i."""
     norm = Euclidean() if norm is None else norm
     if isinstance(norm, type) or not callable(norm):
         raise ValueError(
@@ -37,12 +36,11 @@ def lift_legendre(norm: NormLike, cloud: PointCloud, space: Space) -> Operator:
         )
     if norm.num_points is None:
         return lift(norm.legendre, space, name="J")
-    if norm.num_points != len(cloud):
-        raise ValueError(
-            f"the norm varies over {norm.num_points} points; the cloud has {len(cloud)}"
-        )
-    if cloud._copies is not None:
-        norm = rows_of(norm, np.unique(cloud._copies, return_index=True)[1])
+    rows = space.num_cells if copies is None else len(copies)
+    if norm.num_points != rows:
+        raise ValueError(f"the norm varies over {norm.num_points} points; the cloud has {rows}")
+    if copies is not None:
+        norm = rows_of(norm, np.unique(copies, return_index=True)[1])
     return lift(_legendre_of, space, params=norm, name="J")
 
 

@@ -120,7 +120,7 @@ def geometry_of(network: Network, cloud: PointCloud) -> Geometry:
     if key not in built:
         with jax.ensure_compile_time_eval():
             built[key] = _BUILDERS[network.scheme](cloud)
-    lift_legendre(norm, cloud, _slot(built[key]).domain)  # Refuses a norm of the wrong dimension.
+    lift_legendre(norm, _slot(built[key]).domain)  # Refuses a norm of the wrong dimension.
     return built[key]
 
 

@@ -93,7 +93,7 @@ def paper_stencil(cloud: PointCloud, dtype: DTypeLike, *, merged: bool) -> Stenc
         maps.put(stars, tangents.transpose(0, 2, 1) @ (-axes * inverse[:, None]).transpose(0, 2, 1))
 
     visit_stars(sites, pairs, visit)
-    cloud._warn_degenerate(degenerate)
+    cloud._warn_degenerate(degenerate, cloud._copies if merged else None)
     mass = None if counts is None else counts.astype(dtype)
     return Stencil(n, pairs.edges(), maps.tail, maps.head, mass, None, None)
 

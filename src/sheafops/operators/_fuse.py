@@ -21,28 +21,39 @@ def fuse(op: Operator) -> Operator:
         return op
     plain = op._plain()
     order = _choose_order(plain)
-    multiplier, prepared = Multiplier(order), {}
-
-    def prepare(part: Any) -> Operator:
-        if isinstance(part, Run):
-            whole, matrix = Product(tuple(part.factors)), multiplier.multiply(part)
-            if matrix is None:
-                return product_of([_rewrite(factor, prepare) for factor in part.factors])
-            return Matrix(matrix, whole.domain, whole.codomain, (str(whole), str(whole._adjoint())))
-        if order is not None:
-            return at_cells(part, order)
-        if isinstance(part, Matrix) and isinstance(part.matrix, BlockSparse):
-            matrix = _both_layouts(part.matrix, prepared)
-            return Matrix(matrix, part.domain, part.codomain, part.symbols)
-        return part
-
-    body = _rewrite(plain, prepare)
+    body = _rewrite(plain, _Preparer(order))
     if order is not None:
         rank = on_device(inverse_permutation(order))
         body = Renumbered(body, on_device(order), rank, plain.domain, plain.codomain)
     forms = (op, op._adjoint()) if op.is_linear else (op,)
     written = tuple(Description(*form._text(), outline(form)) for form in forms)
     return Fused(body, op.domain, op.codomain, written)
+
+
+class _Preparer:
+    """Rebuilds a run or a leaf for many applications, with the nodes in the given order."""
+
+    def __init__(self, order: np.ndarray | None) -> None:
+        self._order, self._multiplier = order, Multiplier(order)
+        self._prepared: dict[Hashable, BlockSparse] = {}
+
+    def __call__(self, part: Any) -> Operator:
+        if isinstance(part, Run):
+            whole, matrix = Product(tuple(part.factors)), self._multiplier.multiply(part)
+            if matrix is None:
+                return product_of([_rewrite(factor, self) for factor in part.factors])
+            return Matrix(matrix, whole.domain, whole.codomain, (str(whole), str(whole._adjoint())))
+        if self._order is not None:
+            return at_cells(part, self._order)
+        if isinstance(part, Matrix) and isinstance(part.matrix, BlockSparse):
+            return Matrix(self._both_layouts(part.matrix), part.domain, part.codomain, part.symbols)
+        return part
+
+    def _both_layouts(self, matrix: BlockSparse) -> BlockSparse:
+        if matrix.identity() not in self._prepared:
+            self._prepared[matrix.identity()] = both = matrix.prepared()
+            self._prepared.setdefault(matrix.T.identity(), both.T)
+        return self._prepared[matrix.identity()]
 
 
 def _rewrite(op: Operator, replace: Callable[[Any], Operator]) -> Operator:
@@ -55,13 +66,6 @@ def _rewrite(op: Operator, replace: Callable[[Any], Operator]) -> Operator:
         parts.append(_rewrite(part, replace) if isinstance(part, Sum) else replace(part))
         i += len(part.factors) if isinstance(part, Run) else 1
     return product_of(parts)
-
-
-def _both_layouts(matrix: BlockSparse, known: dict[Hashable, BlockSparse]) -> BlockSparse:
-    if matrix.identity() not in known:
-        known[matrix.identity()] = matrix.prepared()
-        known.setdefault(matrix.T.identity(), known[matrix.identity()].T)
-    return known[matrix.identity()]
 
 
 def _choose_order(plain: Operator) -> np.ndarray | None:

@@ -58,7 +58,11 @@ def _written_out(eqn: Any) -> Callable[..., Any] | None:
         form = functools.partial(_reduce, _COMBINE[name], params["axes"])
     else:
         axes, (batch, _) = params["dimension_numbers"]
-        terms = 0 if batch or result.size > _MOST_TERMS else math.prod(inputs[0].shape[i] for i in axes[0])
+        terms = (
+            0
+            if batch or result.size > _MOST_TERMS
+            else math.prod(inputs[0].shape[i] for i in axes[0])
+        )
         form = functools.partial(_dot, axes)
     return form if 0 < terms <= _MOST_TERMS else None
 

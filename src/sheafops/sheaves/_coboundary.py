@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from sheafops.operators._stalks import Stalks
 from sheafops.sheaves._complex import CellComplex
 from sheafops.sheaves._labels import cell_name
-from sheafops.sparse._host import array_module, eagerly, on_device, take
+from sheafops.sparse._host import aligned_empty, array_module, eagerly, on_device, take
 from sheafops.sparse._matrices import BlockSparse, block_entries
 from sheafops.sparse._module import Module
 from sheafops.sparse._pattern import Pattern
@@ -69,7 +69,9 @@ def _signed(complex: CellComplex, k: int, stalks: tuple[Stalks, ...], maps: Any)
     if _is_ragged(k, stalks):
         signs = signs[coordinates(complex, k, stalks)[0]]
     signs = signs.reshape(-1, *[1] * (maps.ndim - 1))
-    return on_device(xp.asarray(maps, dtype) * (signs if xp is np else signs.astype(dtype)))
+    if xp is np:
+        return on_device(np.multiply(np.asarray(maps), signs, out=aligned_empty(maps.shape, dtype)))
+    return maps * signs.astype(dtype)
 
 
 def check_commutes(

@@ -1,5 +1,6 @@
 """Work on known arrays at once, even while JAX is tracing, so that `jit` never repeats it."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,7 +12,9 @@ from jaxtyping import Array
 
 Result = TypeVar("Result")
 
-_LARGE, _ALIGNMENT = 1 << 22, 64
+# From this many bytes, it matters how an array's memory is obtained.
+LARGE = 1 << 22
+_ALIGNMENT = 64
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -32,24 +35,19 @@ def on_device(array: Any) -> Array:
     if isinstance(array, jax.Array):
         return array
     array = np.asarray(array)
-    return eagerly(jax.device_put, _aligned_copy(array) if array.nbytes >= _LARGE else array)
+    if array.nbytes >= LARGE and (array.ctypes.data % _ALIGNMENT or not array.flags.c_contiguous):
+        array, source = aligned_empty(array.shape, array.dtype), array
+        array[...] = source
+    return eagerly(jax.device_put, array)
 
 
-def for_streaming(array: Array) -> Array:
-    """The same values, in the memory that a CPU reads through fastest."""
-    is_local = is_concrete(array) and all(device.platform == "cpu" for device in array.devices())
-    return on_device(np.asarray(array)) if is_local and array.nbytes >= _LARGE else array
-
-
-def _aligned_copy(array: np.ndarray) -> np.ndarray:
-    """JAX adopts an aligned array without copying, and NumPy, unlike XLA, asks for huge pages."""
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-    size = array.size * np.dtype(dtype).itemsize
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Memory that JAX adopts without a copy. NumPy, unlike XLA, asks for huge pages for it."""
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
-    copy = memory[start : start + size].view(dtype).reshape(array.shape)
-    copy[...] = array
-    return copy
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def array_module(*arrays: Any) -> Any:

@@ -10,9 +10,10 @@ from jaxtyping import Array, Int
 from sheafops.sparse import _blocks
 from sheafops.sparse._blocks import Blocks
 from sheafops.sparse._host import (
+    LARGE,
+    aligned_empty,
     array_module,
     eagerly,
-    for_streaming,
     inverse_permutation,
     is_concrete,
     offsets_of,
@@ -26,6 +27,7 @@ from sheafops.sparse._pattern import SEGMENT, Pattern, Rows
 
 # Padding makes the shapes depend on the degrees, and so costs a compilation for each graph.
 _WORTH_ALIGNING = 50_000
+_CHUNK = 1 << 16
 
 
 class Adjacency(NamedTuple):
@@ -88,23 +90,45 @@ def node_product(
     layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks, symmetric: bool
 ) -> BlockSparse:
     """The centred matrix Aᵀ·diag(middle)·B, from the blocks of A and B in edge order."""
-    blocks = for_streaming(eagerly(_node_blocks, layout, a, middle, b))
+    blocks = _node_blocks(layout, a, middle, b)
     flipped = None if middle is None else eagerly(_blocks.transpose, middle)
-    mirror = blocks if symmetric else for_streaming(eagerly(_node_blocks, layout, b, flipped, a))
+    mirror = blocks if symmetric else _node_blocks(layout, b, flipped, a)
     return BlockSparse(layout.pattern, blocks, mirror, centred=True)
 
 
-@jax.jit
 def _node_blocks(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks) -> Blocks:
     """Products are taken in edge order and moved once, so a gradient scatters only once."""
+    if layout.ends.nbytes < LARGE or not is_concrete(layout, a, middle, b):
+        return eagerly(_moved_terms, layout, a, middle, b)
+    # On the host, a large matrix takes half the memory on the way, and ends up in huge pages.
+    blocks, sums = map(np.asarray, eagerly(_terms, layout, a, middle, b))
+    ends = np.asarray(layout.ends)
+    moved = aligned_empty((len(ends), *blocks.shape[1:]), blocks.dtype)
+    for start in range(0, len(ends), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        blocks.take(ends[part], axis=0, out=moved[part], mode="clip")
+    diagonal = np.flatnonzero(ends >= len(blocks))
+    moved[diagonal] = sums[ends[diagonal] - len(blocks)]
+    return on_device(moved)
+
+
+@jax.jit
+def _moved_terms(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks) -> Blocks:
+    return take(jnp.concatenate(_terms(layout, a, middle, b)), layout.ends)
+
+
+@jax.jit
+def _terms(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks) -> tuple[Blocks, Blocks]:
+    """The block of each end; and the sum of each row, followed by a zero for padding."""
     left, far = _blocks.transpose(a), b.reshape(-1, 2, *b.shape[1:])[:, ::-1].reshape(b.shape)
     if middle is not None:
         left = _blocks.multiply(left, middle if len(middle) == 1 else jnp.repeat(middle, 2, axis=0))
     # Adding an edge's two blocks first makes the row sums of a difference exactly zero.
     blocks, sums = _blocks.multiply(left, far), _blocks.multiply(left, b + far)
-    sums = jax.ops.segment_sum(sums, layout.owners, layout.pattern.shape[0])
-    blocks = take(jnp.concatenate([blocks, sums, jnp.zeros_like(sums[:1])]), layout.ends)
-    return _blocks.full(blocks, blocks.shape[1]) if blocks.ndim == 2 else blocks
+    sums = jax.ops.segment_sum(sums, layout.owners, layout.pattern.shape[0] + 1)
+    if blocks.ndim == 2:
+        return _blocks.full(blocks, blocks.shape[1]), _blocks.full(sums, blocks.shape[1])
+    return blocks, sums
 
 
 def count_terms(a: Entries, b: Entries, inner: int) -> int:

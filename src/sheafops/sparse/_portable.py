@@ -40,7 +40,10 @@ def _aligned_product(rows: Rows, blocks: Array, x: Array, centred: bool) -> Arra
     owners = rows.owners
     assert owners is not None
     is_first = take(rows.offsets, owners) == SEGMENT * jnp.arange(len(owners), dtype=jnp.int32)
-    blocks, columns = blocks.reshape(-1, SEGMENT, *blocks.shape[1:]), rows.columns.reshape(-1, SEGMENT)
+    blocks, columns = (
+        blocks.reshape(-1, SEGMENT, *blocks.shape[1:]),
+        rows.columns.reshape(-1, SEGMENT),
+    )
     total = jnp.zeros((len(owners), blocks.shape[2], x.shape[2]), x.dtype)
     for k in range(SEGMENT):
         value = take(x, columns[:, k])
