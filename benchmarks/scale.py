@@ -32,7 +32,7 @@ def peak_bytes():
 
 
 def one_size(n):
-    """Build from points in random order, apply, and let a point source spread over four spacings."""
+    """Build from points in random order, apply, and spread a point source over four spacings."""
     points, idle = TORUS.sample(n), peak_bytes()
     L, build = timed(
         lambda: finsler.stable_laplacian(finsler.PointCloud(points), finsler.Randers(DRIFT))

@@ -121,7 +121,8 @@ def test_other_strategies(options):
     assert error(result, np.stack([exact(POINT, t) for t in [2, 0, 1, 1]])) < 2e-4
 
 
-def test_blow_up_is_reported_with_a_progress_bar(capfd):
+def test_blow_up_is_reported_with_a_progress_bar(capfd, monkeypatch):
+    monkeypatch.setattr("sheafops.solvers._progress._DELAY_SECONDS", 0)
     with pytest.raises(ConvergenceError, match="blew up"):
         diffuse(pointwise(-1), POINT, 2, progress=True)
     assert "%" in capfd.readouterr().err
