@@ -153,9 +153,11 @@ def build_row(n):
     start = time.perf_counter()
     stiffness, _ = robust_laplacian.point_cloud_laplacian(points)
     theirs = time.perf_counter() - start
-    agree(
-        2 * finsler.energy(finsler.PointCloud(points), scheme="stable")(f), f @ stiffness @ f, 0.05
-    )
+    # The two are different discretisations, so each is checked against the exact energy of f.
+    cloud = finsler.PointCloud(points)
+    exact = cloud.volumes @ (f * TORUS.laplacian(lambda x: jnp.sin(x[0]), points))
+    agree(2 * finsler.energy(cloud, scheme="stable")(f), exact, 0.01)
+    agree(f @ stiffness @ f, exact, 0.2)
     report(
         "points to a first result",
         "`robust_laplacian`",
