@@ -42,11 +42,12 @@ struct EightEntries : SmallBlocks<float, P, Q> {
       if (__builtin_expect(_mm256_movemask_epi8(outermost), 0)) return false;
       SHEAFOPS_UNROLL
       for (int e = 0; e < 8; e += 2) {
-        const __m256 pair = _mm256_insertf128_ps(
-            _mm256_castps128_ps256(_mm_loadu_ps(x + 3 * int64_t{j[e]} - 1)),
-            _mm_loadu_ps(x + 3 * int64_t{j[e + 1]}), 1);
+        const __m256 pair =
+            _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(x + 3 * int64_t{j[e]} - 1)),
+                                 _mm_loadu_ps(x + 3 * int64_t{j[e + 1]}), 1);
         const __m256i entries = _mm256_setr_epi32(e, e, e, e, e + 1, e + 1, e + 1, e + 1);
-        sums[e / 2] += _mm256_loadu_ps(v + 3 * e - 1) * Keep<kMasked>(pair - centre, count, entries);
+        sums[e / 2] +=
+            _mm256_loadu_ps(v + 3 * e - 1) * Keep<kMasked>(pair - centre, count, entries);
       }
     } else {
       __m256 b[8];
@@ -54,16 +55,17 @@ struct EightEntries : SmallBlocks<float, P, Q> {
       for (int e = 0; e < 8; ++e) b[e] = _mm256_broadcast_ss(x + j[e]);
       if constexpr (P == 3) {
         // Twenty-four numbers fill three vectors, and each input meets three of them in a row.
-        const __m256 inputs[] = {
-            _mm256_blend_ps(_mm256_blend_ps(b[0], b[1], 0x38), b[2], 0xC0),
-            _mm256_blend_ps(_mm256_blend_ps(b[2], b[3], 0x0E), _mm256_blend_ps(b[4], b[5], 0x80), 0xF0),
-            _mm256_blend_ps(_mm256_blend_ps(b[5], b[6], 0x1C), b[7], 0xE0)};
+        const __m256 inputs[] = {_mm256_blend_ps(_mm256_blend_ps(b[0], b[1], 0x38), b[2], 0xC0),
+                                 _mm256_blend_ps(_mm256_blend_ps(b[2], b[3], 0x0E),
+                                                 _mm256_blend_ps(b[4], b[5], 0x80), 0xF0),
+                                 _mm256_blend_ps(_mm256_blend_ps(b[5], b[6], 0x1C), b[7], 0xE0)};
         const __m256i entries[] = {_mm256_setr_epi32(0, 0, 0, 1, 1, 1, 2, 2),
                                    _mm256_setr_epi32(2, 3, 3, 3, 4, 4, 4, 5),
                                    _mm256_setr_epi32(5, 5, 6, 6, 6, 7, 7, 7)};
         SHEAFOPS_UNROLL
         for (int s = 0; s < 3; ++s) {
-          sums[s] += _mm256_loadu_ps(v + 8 * s) * Keep<kMasked>(inputs[s] - centre, count, entries[s]);
+          sums[s] +=
+              _mm256_loadu_ps(v + 8 * s) * Keep<kMasked>(inputs[s] - centre, count, entries[s]);
         }
       } else {
         SHEAFOPS_UNROLL
@@ -82,7 +84,8 @@ struct EightEntries : SmallBlocks<float, P, Q> {
     __m256 centre, sums[kSums] = {};
     if constexpr (Q == 3) {
       if (i == 0 || i == this->a.num_columns - 1) return false;
-      centre = _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(own - 1)), _mm_loadu_ps(own), 1);
+      centre =
+          _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(own - 1)), _mm_loadu_ps(own), 1);
     } else {
       centre = _mm256_broadcast_ss(own);
     }
@@ -94,8 +97,10 @@ struct EightEntries : SmallBlocks<float, P, Q> {
     if constexpr (Q == 3) {
       __m256 sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
       sum = _mm256_blend_ps(sum, _mm256_setzero_ps(), 0x81);
-      const __m128 diagonal = _mm_blend_ps(_mm_loadu_ps(first) * _mm_loadu_ps(own), _mm_setzero_ps(), 8);
-      this->y[i] = Total<4, float>(_mm256_castps256_ps128(sum) + _mm256_extractf128_ps(sum, 1) + diagonal);
+      const __m128 diagonal =
+          _mm_blend_ps(_mm_loadu_ps(first) * _mm_loadu_ps(own), _mm_setzero_ps(), 8);
+      this->y[i] =
+          Total<4, float>(_mm256_castps256_ps128(sum) + _mm256_extractf128_ps(sum, 1) + diagonal);
     } else if constexpr (P == 3) {
       // Turn the second and third sums so that lane l holds component l % 3, as in the first.
       const __m256 a = sums[0];
@@ -129,7 +134,8 @@ struct FourByFour : Product<float> {
     const auto [a, blocks, x, y] = Product<float>(kernel);
     for (int64_t i = begin; i < end; ++i) {
       __m256 upper{}, lower{}, centre{};
-      const __m256 own = a.centred ? _mm256_broadcast_ps(reinterpret_cast<const __m128*>(x + 4 * i)) : centre;
+      const __m256 own =
+          a.centred ? _mm256_broadcast_ps(reinterpret_cast<const __m128*>(x + 4 * i)) : centre;
       for (int64_t k = a.offsets[i], stop = a.offsets[i + 1]; k < stop; ++k, centre = own) {
         const float* stalk = x + 4 * int64_t{a.columns[k]};
         const __m256 input = _mm256_broadcast_ps(reinterpret_cast<const __m128*>(stalk)) - centre;
@@ -138,7 +144,8 @@ struct FourByFour : Product<float> {
         lower += _mm256_loadu_ps(blocks + 16 * k + 8) * input;
       }
       const __m256 pairs = _mm256_hadd_ps(upper, lower);
-      const __m128 sums = _mm_hadd_ps(_mm256_castps256_ps128(pairs), _mm256_extractf128_ps(pairs, 1));
+      const __m128 sums =
+          _mm_hadd_ps(_mm256_castps256_ps128(pairs), _mm256_extractf128_ps(pairs, 1));
       _mm_storeu_ps(y + 4 * i, _mm_permute_ps(sums, _MM_SHUFFLE(3, 1, 2, 0)));
     }
   }

@@ -20,9 +20,10 @@ using Output = ffi::Result<ffi::AnyBuffer>;
 
 Layout Describe(const Indices& offsets, const Indices& columns, const ffi::AnyBuffer& blocks,
                 const ffi::AnyBuffer& x, bool centred) {
-  return {offsets.typed_data(),   columns.typed_data(),   offsets.dimensions()[0] - 1,
-          x.dimensions()[0],      blocks.dimensions()[1], blocks.dimensions()[2],
-          x.dimensions()[2],      centred};
+  return {offsets.typed_data(),        columns.typed_data(),
+          offsets.dimensions()[0] - 1, x.dimensions()[0],
+          blocks.dimensions()[1],      blocks.dimensions()[2],
+          x.dimensions()[2],           centred};
 }
 
 // A large output is fresh memory, and faulting it in 4 kB at a time takes as long as the product.

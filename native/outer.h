@@ -54,10 +54,17 @@ struct Outer {
             const T* left = u + (i * p + r) * channels;
             T* out = blocks + (k * p + r) * q + s;
             switch (p - r) {
-              case 1: self.template Column<1>(left, input, centre + s * channels, out); break;
-              case 2: self.template Column<2>(left, input, centre + s * channels, out); break;
-              case 3: self.template Column<3>(left, input, centre + s * channels, out); break;
-              default: self.template Column<4>(left, input, centre + s * channels, out);
+              case 1:
+                self.template Column<1>(left, input, centre + s * channels, out);
+                break;
+              case 2:
+                self.template Column<2>(left, input, centre + s * channels, out);
+                break;
+              case 3:
+                self.template Column<3>(left, input, centre + s * channels, out);
+                break;
+              default:
+                self.template Column<4>(left, input, centre + s * channels, out);
             }
           }
         }

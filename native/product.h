@@ -32,7 +32,8 @@ struct SmallBlocks : Product<T> {
     if constexpr (Q == 1) {
       return *source;
     } else {
-      if (Q == 3 && __builtin_expect(j == this->a.num_columns - 1, 0)) return Load<kLanes, Q>(source);
+      if (Q == 3 && __builtin_expect(j == this->a.num_columns - 1, 0))
+        return Load<kLanes, Q>(source);
       return Load<kLanes>(source);
     }
   }
@@ -59,7 +60,8 @@ struct SmallBlocks : Product<T> {
     }
     for (; k + kChains <= stop; k += kChains) {
       SHEAFOPS_UNROLL
-      for (int c = 0; c < kChains; ++c) Add<Count>(sums[c], k + c, Input(a.columns[k + c]) - centre);
+      for (int c = 0; c < kChains; ++c)
+        Add<Count>(sums[c], k + c, Input(a.columns[k + c]) - centre);
     }
     for (; k < stop; ++k) Add<Count>(sums[0], k, Input(a.columns[k]) - centre);
     SHEAFOPS_UNROLL
@@ -153,7 +155,8 @@ struct ManyChannels : Product<T> {
         const T* later = this->x + a.columns[k + kAhead] * stride + c0;
         for (int64_t s = 0; s < a.q; ++s) {
           SHEAFOPS_UNROLL
-          for (int c = 0; c < N * Count; c += kCacheLine / sizeof(T)) __builtin_prefetch(later + s * a.channels + c);
+          for (int c = 0; c < N * Count; c += kCacheLine / sizeof(T))
+            __builtin_prefetch(later + s * a.channels + c);
         }
       }
       if (a.centred && k > start) {
