@@ -201,7 +201,9 @@ class PointCloud:
 
     @cached_property
     def _multiplicity(self) -> Int[np.ndarray, " u"] | None:
-        return None if len(self._distinct) == len(self) else np.bincount(self._copies)
+        if self._copies is None or len(self._distinct) == len(self):
+            return None
+        return np.bincount(self._copies)
 
     @cached_property
     def _neighbors(self) -> int:

@@ -189,8 +189,9 @@ class Operator(Module, Arrow):
         return Sum((*terms_of(self), *terms_of(other)))
 
     def __radd__(self, other: Any) -> "Operator":
-        is_zero = type(other) is int and not other  # Where sum() starts.
-        return self if is_zero else self.__add__(other)
+        if not (isinstance(other, int) and other == 0):  # Zero is where sum() starts.
+            _require_operator(self, "+", other)
+        return self
 
     def __sub__(self, other: "Operator") -> "Operator":
         _require_operator(self, "-", other)
