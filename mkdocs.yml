@@ -28,7 +28,7 @@ plugins:
             merge_init_into_class: true
             members_order: source
             docstring_section_style: list
-            docstring_options: {warn_missing_types: false}
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}  # Fields are arguments.
             filters: ["!^_"]
 
 markdown_extensions:

@@ -72,7 +72,7 @@ class PointCloud:
         ValueError: If a coordinate is not finite, the points are too few, or the bandwidth leaves
             most points alone or makes more than max(10⁸, 64 n) pairs.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sheafops import finsler
         >>> angle = np.linspace(0, 2 * np.pi, 200, endpoint=False)

@@ -26,7 +26,7 @@ def connection_sheaf(cloud: PointCloud, *, name: str = "O") -> Sheaf:
     A 0-cochain v has shape (n, dim), and stands for the ambient vectors O_x v_x. Rows and edges
     are those of the cloud.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sheafops import finsler
         >>> cloud = finsler.PointCloud(finsler.manifolds.Sphere().sample(500))

@@ -63,7 +63,7 @@ def fit(
     Raises:
         ConvergenceError: If the flow or its gradient stops being finite.
 
-    Example:
+    Examples:
         >>> from sheafops import finsler
         >>> cloud = finsler.PointCloud(finsler.manifolds.PeriodicSquare().sample(30), epsilon=0.3)
         >>> f0 = cloud.points[:, 0]

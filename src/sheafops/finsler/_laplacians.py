@@ -32,7 +32,7 @@ def laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
         cloud: The points. Copies of one point are merged, and their values drawn together.
         norm: A `Norm`, by default Euclidean, or a function taken as J.
 
-    Example:
+    Examples:
         >>> from sheafops import finsler
         >>> cloud = finsler.PointCloud(finsler.manifolds.Sphere().sample(200))
         >>> finsler.laplacian(cloud, finsler.Lp(3))
@@ -58,7 +58,7 @@ def stable_laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
         cloud: The points. Copies of one point are merged, and their values drawn together.
         norm: A `Norm`, by default Euclidean, or a function taken as J.
 
-    Example:
+    Examples:
         >>> from sheafops import finsler
         >>> points = finsler.manifolds.Sphere().sample(1000)
         >>> L = finsler.stable_laplacian(finsler.PointCloud(points))
@@ -88,7 +88,7 @@ def sheaves(cloud: PointCloud) -> tuple[Sheaf, Sheaf]:
     F is constant and scalar. T has the ambient space at each point and a scalar on each edge, with
     T_{x→xy} v = w_xy ⟨C†(x)(x − y), v⟩. Every row of the cloud is a node, repeated or not.
 
-    Example:
+    Examples:
         >>> from sheafops import finsler
         >>> F, T = finsler.sheaves(finsler.PointCloud(finsler.manifolds.Sphere().sample(200)))
         >>> F.cochains(0).shape, T.cochains(0).shape
@@ -102,7 +102,7 @@ def gradient(cloud: PointCloud, *, scheme: Scheme = "paper") -> Operator:
 
     `scheme="stable"` gives the volume-weighted one that `stable_laplacian` uses.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sheafops import finsler
         >>> points = np.random.default_rng(0).random((100, 2))
@@ -123,7 +123,7 @@ def energy(
     approximates ∫ ½F*(∇f)², and `stable_laplacian` is its gradient divided by the volumes. Both are
     computed from ⟨f, L(f)⟩ by Euler's identity, so a bare J must be positively homogeneous.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sheafops import finsler
         >>> points = np.random.default_rng(0).random((100, 2))

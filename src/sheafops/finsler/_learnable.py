@@ -47,7 +47,7 @@ class NeuralNorm(Norm):
         power: The whole number q. The paper's norm has 2.
         key: The random key for W.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from sheafops import finsler
         >>> round(float(finsler.NeuralNorm(2, key=jax.random.key(0))([3.0, 4.0])), 3)
@@ -132,7 +132,7 @@ class Learnable(Norm):
     Args:
         norm: The norm to start from. It may vary in space.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from sheafops import finsler
         >>> norm = finsler.Learnable(finsler.Randers([0.5, 0.0]))

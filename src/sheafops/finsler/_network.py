@@ -50,7 +50,7 @@ class Network(eqx.Module):
         dt: Take fixed Tsit5 steps of at most this length, as the paper does. That trains fastest
             where the flow is not stiff. By default `so.diffuse` chooses the steps.
 
-    Example:
+    Examples:
         >>> from sheafops import finsler
         >>> east, west = finsler.Randers([0.5, 0.0]), finsler.Randers([-0.5, 0.0])
         >>> network = finsler.Network([east, west], times=[0.0, 1.0])

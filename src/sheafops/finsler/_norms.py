@@ -30,7 +30,7 @@ class Norm(eqx.Module):
 
     A subclass defines `_value` and `_legendre`, which receive a checked floating-point covector.
 
-    Example:
+    Examples:
         >>> from sheafops import finsler
         >>> float(finsler.Randers([0.5, 0.0])([-2.0, 0.0]))
         1.0
@@ -66,7 +66,7 @@ class Norm(eqx.Module):
             params: For a norm that varies in space, a pytree of arrays with one row per point.
                 The norm at point i is then `fn(xi, params_i)`.
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp
             >>> from sheafops import finsler
             >>> norm = finsler.Norm.from_function(lambda xi: 2 * jnp.linalg.norm(xi))
@@ -105,7 +105,7 @@ class Norm(eqx.Module):
 class Euclidean(Norm):
     """F*(ξ) = |ξ|, in any dimension. J is the identity.
 
-    Example:
+    Examples:
         >>> from sheafops import finsler
         >>> float(finsler.Euclidean()([3.0, 4.0]))
         5.0
@@ -126,7 +126,7 @@ class Riemannian(Norm):
     Args:
         A: Symmetric positive definite, of shape `(D, D)`, or `(n, D, D)` to vary in space.
 
-    Example:
+    Examples:
         >>> from sheafops import finsler
         >>> finsler.Riemannian([[2.0, 0.0], [0.0, 1.0]]).legendre([1.0, 1.0]).tolist()
         [2.0, 1.0]
@@ -175,7 +175,7 @@ class Lp(Norm):
     Args:
         p: A finite exponent above 1, or n of them to vary in space.
 
-    Example:
+    Examples:
         >>> from sheafops import finsler
         >>> round(float(finsler.Lp(3)([3.0, 4.0, 5.0])), 4)
         6.0
@@ -219,7 +219,7 @@ class Randers(Norm):
     Args:
         drift: The vector v, shorter than 1, of shape `(D,)`, or `(n, D)` to vary in space.
 
-    Example:
+    Examples:
         >>> from sheafops import finsler
         >>> finsler.Randers([0.5, 0.0]).legendre([1.0, 0.0]).tolist()
         [2.25, 0.0]

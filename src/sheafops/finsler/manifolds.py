@@ -19,7 +19,7 @@ __all__ = ["Cylinder", "Manifold", "PeriodicSquare", "Sphere", "Torus"]
 class Manifold(eqx.Module):
     """A surface that can be sampled uniformly and knows its exact Finsler Laplacian.
 
-    Example:
+    Examples:
         >>> from sheafops.finsler import manifolds
         >>> manifolds.Torus().sample(5).shape
         (5, 3)
@@ -100,7 +100,7 @@ class Manifold(eqx.Module):
 class Sphere(Manifold):
     """The sphere about the origin of ℝ³.
 
-    Example:
+    Examples:
         >>> from sheafops.finsler.manifolds import Sphere
         >>> Sphere().laplacian(lambda x: x[2], [[0.0, 0.0, 1.0]]).tolist()
         [2.0]
@@ -140,7 +140,7 @@ class Sphere(Manifold):
 class Torus(Manifold):
     """A tube of radius `minor` round a circle of radius `major` in the xy-plane.
 
-    Example:
+    Examples:
         >>> from sheafops.finsler.manifolds import Torus
         >>> round(Torus().volume, 2)
         78.96
@@ -174,7 +174,7 @@ class Torus(Manifold):
 class Cylinder(Manifold):
     """The open tube about the z-axis, with |z| ≤ height / 2. `laplacian` ignores its two rims.
 
-    Example:
+    Examples:
         >>> from sheafops.finsler.manifolds import Cylinder
         >>> Cylinder().laplacian(lambda x: x[0], [[1.0, 0.0, 0.0]]).tolist()
         [1.0]
@@ -198,7 +198,7 @@ class Cylinder(Manifold):
 class PeriodicSquare(Manifold):
     """The square [0, side)² in ℝ², with opposite edges identified.
 
-    Example:
+    Examples:
         >>> from sheafops.finsler.manifolds import PeriodicSquare
         >>> PeriodicSquare(side=2).period
         2.0

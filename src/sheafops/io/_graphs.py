@@ -36,7 +36,7 @@ def read_graph(
     Raises:
         ValueError: If a file is missing, damaged or at odds with another.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile, numpy as np
         >>> from sheafops.io import read_graph
         >>> with tempfile.TemporaryDirectory() as folder:

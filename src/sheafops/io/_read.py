@@ -59,7 +59,7 @@ def read_points(
     Raises:
         ValueError: If the file is missing, unreadable, empty, truncated or ambiguous.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from sheafops.io import read_points
         >>> with tempfile.TemporaryDirectory() as folder:

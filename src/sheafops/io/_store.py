@@ -25,7 +25,7 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     Raises:
         ValueError: If a label or leaf has no stored form, or the file cannot be written.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_simplices([("a", "b", "c")]), stalk=2)
@@ -63,7 +63,7 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         ValueError: If the file is missing, foreign, truncated, damaged or of a newer version, or
             if `like` differs from the saved model. The message names the difference.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> import sheafops as so
         >>> from sheafops import finsler

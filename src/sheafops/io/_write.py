@@ -50,7 +50,7 @@ def write_points(
     Raises:
         ValueError: If the shapes do not match or the file cannot be written.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from sheafops.io import read_points, write_points
         >>> with tempfile.TemporaryDirectory() as folder:

@@ -21,7 +21,7 @@ def check_adjoint(
     Returns:
         The relative discrepancy. If it exceeds `rtol`, a ValueError is raised instead.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)], weights=[2, 5]))
         >>> so.check_adjoint(F.d(), F.delta()) < 1e-5

@@ -117,7 +117,7 @@ def lift(
         params: An array or pytree of arrays with one row per cell, for `fn(vector, row)`.
         name: How it prints. By default the function's name, or "J".
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)]))
         >>> cube = so.lift(lambda t: t**3, F.cochains(1))

@@ -127,7 +127,7 @@ def identify(source: Space, target: Space, *, name: str = "id") -> Operator:
     The spaces must have as many cells, with stalks of the same sizes. `identify(X, X)` is the
     identity on X.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> K = so.CellComplex.from_edges([(0, 1), (1, 2)])
         >>> F, G = so.Sheaf.constant(K), so.Sheaf.from_edge_maps(K, [1, 2], [3, 4], name="G")
@@ -159,7 +159,7 @@ def stalkwise(
         codomain: A space over as many cells, with stalks of size p. By default the domain.
         name: How it prints.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)]))
         >>> conductance = so.stalkwise([1.0, 10.0], F.cochains(1))
@@ -214,7 +214,7 @@ def from_matrix(
 
     `matrix` has shape (codomain.size, domain.size), and the codomain is by default the domain.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1)]))
         >>> so.from_matrix([[0, 1], [1, 0]], F.cochains(0))([3.0, 4.0]).tolist()

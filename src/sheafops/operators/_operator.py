@@ -48,7 +48,7 @@ class Operator(Module, Arrow):
         codomain: The space of its outputs.
         is_linear: Whether it is linear by construction. A lifted function never counts as linear.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)]))
         >>> L = 2 * F.delta() @ F.d()

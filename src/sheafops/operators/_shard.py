@@ -120,7 +120,7 @@ class ShardedOperator(_Remote):
     result. `diffuse` does that only at the end. To do the same in a loop of your own, `distribute`
     the input, use `apply_distributed`, which exchanges nothing but halos, and `collect` the result.
 
-    Example:
+    Examples:
         >>> import jax, sheafops as so
         >>> path = so.CellComplex.from_edges([(i, i + 1) for i in range(9)])
         >>> L = so.Sheaf.constant(path).laplacian()
@@ -207,7 +207,7 @@ def shard(L: Operator, mesh: Mesh) -> ShardedOperator:
 
     The stalks of each space must have one size, and the graph must not be nearly complete.
 
-    Example:
+    Examples:
         >>> import jax, sheafops as so
         >>> path = so.CellComplex.from_edges([(i, i + 1) for i in range(9)])
         >>> L = so.Sheaf.constant(path).laplacian()

@@ -17,7 +17,7 @@ from sheafops.sparse._module import Module
 class SpaceMismatchError(ValueError):
     """Two operators were combined whose spaces do not meet.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)]))
         >>> try:
@@ -36,7 +36,7 @@ class Space(Module):
     `shape`, optionally with one more axis of channels at the end. Its inner product is
     ⟨x, y⟩ = Σ weights · x · y.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)]), stalk=2)
         >>> space = F.cochains(0)

@@ -44,7 +44,7 @@ def diffusion(
         **options: For a cloud: `label`, `limits`, `cmap`, `colorbar`, `view` and `up`, as in
             `field`.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1)]))

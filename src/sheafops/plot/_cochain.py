@@ -54,7 +54,7 @@ def cochain(
             can be laid out automatically.
         ax: Where to draw. By default a new figure.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2), (2, 3)]))

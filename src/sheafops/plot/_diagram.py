@@ -26,7 +26,7 @@ def diagram(L: Operator, *, ax: "Axes | None" = None) -> "Axes":
         L: Any operator of up to 40 factors.
         ax: Where to draw. By default a new figure.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1)]))

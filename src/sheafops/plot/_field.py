@@ -66,7 +66,7 @@ def field(
             stands better that way.
         ax: Where to draw. By default a new figure.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> from sheafops import finsler, plot
         >>> points = finsler.manifolds.Sphere().sample(500)

@@ -37,7 +37,7 @@ def blocks(L: Operator, *, ax: "Axes | None" = None) -> "Axes":
         L: A linear operator, such as `F.d()` or `F.laplacian()`.
         ax: Where to draw. By default a new figure.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2), (2, 3)]), stalk=2)
@@ -132,7 +132,7 @@ def spectrum(
         ax: Where to draw. By default a new figure.
         **style: Passed to `Axes.plot`, such as `color` and `marker`.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> from sheafops import plot
         >>> plot.spectrum([3.0, 0.0, 1.0], ax=Figure().subplots()).lines[0].get_ydata().tolist()

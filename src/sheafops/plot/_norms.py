@@ -36,7 +36,7 @@ def unit_ball(
         ax: Where to draw. By default a new figure.
         **style: Passed to `Axes.plot`, such as `color` and `linestyle`.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> from sheafops import finsler, plot
         >>> ax = plot.unit_ball(finsler.Randers([0.5, 0.0]), ax=Figure().subplots())
@@ -84,7 +84,7 @@ def indicatrices(
         ax: Where to draw. By default a new figure.
         **style: Passed to `LineCollection`, such as `color` and `linewidth`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from matplotlib.figure import Figure
         >>> from sheafops import finsler, plot

@@ -39,7 +39,7 @@ def sheaf(
             are laid out automatically.
         ax: Where to draw. By default a new figure, large enough for the matrices.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> import sheafops as so
         >>> F = so.Sheaf.from_edge_maps(so.CellComplex.from_edges([(0, 1)]), [2.0], [3.0])

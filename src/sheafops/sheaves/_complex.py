@@ -29,7 +29,7 @@ class CellComplex(Module):
     Attributes:
         weights: One number per edge, or None. `Sheaf.constant` uses them.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> K = so.CellComplex.from_simplices([("a", "b", "c"), ("c", "d")])
         >>> K

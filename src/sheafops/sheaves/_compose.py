@@ -31,7 +31,7 @@ def compose(text: str, space: Space, /, **names: Any) -> Operator:
     the space that reaches it, a number scales, and an array acts as in `stalkwise`. The text is
     parsed, never evaluated; it may be 10,000 characters long, with brackets 32 deep.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)]))
         >>> L = so.compose("δ∘σ∘d + 0.5·I", F.cochains(0), σ=lambda t: t**3)

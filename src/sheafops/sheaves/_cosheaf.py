@@ -28,7 +28,7 @@ class Cosheaf(Graded):
     Attributes:
         dual: The `Sheaf` whose restriction maps are the transposes of these maps.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> K = so.CellComplex.from_edges([(0, 1), (1, 2)])
         >>> C = so.Cosheaf.from_edge_maps(K, tail=[1.0, 1.0], head=[1.0, 2.0])

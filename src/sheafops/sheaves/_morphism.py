@@ -44,7 +44,7 @@ class Morphism(eqx.Module):
     Raises:
         ValueError: If a square does not commute. The message names the face and the cell.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> K = so.CellComplex.from_edges([(0, 1), (1, 2)])
         >>> F, G = so.Sheaf.constant(K, 2), so.Sheaf.constant(K, name="G")

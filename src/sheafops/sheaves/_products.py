@@ -33,7 +33,7 @@ def direct_sum(first: Either, *others: Either, name: str | None = None) -> Eithe
     Each stalk lists the coordinates of the summands in turn, with their weights, and the maps are
     block diagonal. The result is differentiable in the maps and weights.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> K = so.CellComplex.from_edges([(0, 1), (1, 2)])
         >>> so.direct_sum(so.Sheaf.constant(K), so.Sheaf.constant(K, 2, name="G"))
@@ -48,7 +48,7 @@ def tensor_product(first: Either, *others: Either, name: str | None = None) -> E
     Coordinates, maps and weights are Kronecker products, in the order of `numpy.kron`. The result
     is differentiable in the maps and weights.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> twisted = so.Sheaf.signed(so.CellComplex.from_edges([(0, 1)]), [-1.0])
         >>> so.tensor_product(twisted, twisted).d().to_dense().tolist()

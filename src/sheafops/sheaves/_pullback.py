@@ -52,7 +52,7 @@ def pullback(
             loop goes to a loop.
         name: How its spaces print.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.from_edge_maps(so.CellComplex.from_edges([(0, 1)]), [2.0], [3.0])
         >>> path = so.CellComplex.from_edges([(0, 1), (1, 2)])
@@ -77,7 +77,7 @@ def restrict(F: Either, to: CellComplex | Iterable[Hashable], *, name: str | Non
             Or a complex whose cells are matched by name, such as `K.skeleton(1)`.
         name: How its spaces print. By default, as the sheaf's do.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_simplices(["abc", "cd"]))
         >>> so.restrict(F, ["b", "c", "d"]).complex.cells(1)

@@ -53,7 +53,7 @@ def pushforward(
         edges: As in `pullback`.
         name: How its spaces print.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2), (2, 3)]))
         >>> G = so.pushforward(F, so.CellComplex.from_edges([(0, 1)]), [0, 1, 1, 0])

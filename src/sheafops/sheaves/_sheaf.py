@@ -43,7 +43,7 @@ class Sheaf(Graded):
         complex: The `CellComplex` beneath it.
         name: How its spaces print. Every constructor takes it as a keyword.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> K = so.CellComplex.from_edges([(0, 1), (1, 2)])
         >>> F = so.Sheaf.from_edge_maps(K, tail=[2.0, 1.0], head=[1.0, -1.0])

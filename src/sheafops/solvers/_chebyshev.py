@@ -47,7 +47,7 @@ class Chebyshev(diffrax.AbstractAdaptiveSolver):
             adaptive controllers reject.
         spectral_radius: An upper bound on ρ, to use in place of the estimate.
 
-    Example:
+    Examples:
         >>> import diffrax, jax.numpy as jnp
         >>> from sheafops.solvers import Chebyshev
         >>> term = diffrax.ODETerm(lambda t, y, rate: rate * (t - y))

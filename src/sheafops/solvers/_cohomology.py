@@ -26,7 +26,7 @@ def betti(F: Sheaf | Cosheaf) -> tuple[int, ...]:
     count as known to the rounding of their dtype: a holonomy that differs from the identity by no
     more than that rounding could explain is trivial.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> cycle = so.CellComplex.from_edges([(0, 1), (1, 2), (2, 0)])
         >>> so.betti(so.Sheaf.constant(cycle)), so.betti(so.Sheaf.signed(cycle, [1, 1, -1]))
@@ -45,7 +45,7 @@ def cohomology(F: Sheaf | Cosheaf, k: int = 0) -> Float[Array, "*shape betti"]:
     basis is stacked on a last axis of length `betti(F)[k]`, and is orthonormal in the space's inner
     product. Its length depends on the maps, so it cannot be traced; `hodge_decomposition` can.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> K = so.CellComplex.from_edges([(0, 1)])
         >>> sections = so.cohomology(so.Sheaf.from_edge_maps(K, tail=[4.0], head=[3.0]), 0)

@@ -75,7 +75,7 @@ def diffuse(
     Raises:
         ConvergenceError: If the steps run out or the solution stops being finite.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> L = so.Sheaf.constant(so.CellComplex.from_edges([[0, 1]])).laplacian()
         >>> [round(float(value), 2) for value in so.diffuse(L, [1.0, 0.0], 0.5)]

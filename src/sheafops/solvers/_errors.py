@@ -6,7 +6,7 @@ class ConvergenceError(ValueError, RuntimeError):
 
     Under `jax.jit` or `jax.vmap` the same message arrives as a runtime error from JAX.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> issubclass(so.ConvergenceError, ValueError)
         True

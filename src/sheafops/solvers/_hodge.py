@@ -25,7 +25,7 @@ def hodge_decomposition(
     Returns:
         The exact part d a, the coexact part δ b and the harmonic part h, each shaped like `x`.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2), (2, 0)]))
         >>> exact, coexact, harmonic = so.hodge_decomposition(F, [3.0, 0.0, 0.0], 1)
@@ -46,7 +46,7 @@ def nearest_section(F: Sheaf | Cosheaf, x: ArrayLike) -> Cochain:
     It is the harmonic part of `x`, and the limit of heat flow from it. No basis of the sections is
     formed, so there may be any number of them. Derivatives are as in `hodge_decomposition`.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1)], num_nodes=3))
         >>> so.nearest_section(F, [1.0, 3.0, 7.0]).round(4).tolist()
@@ -62,7 +62,7 @@ def disagreement(F: Sheaf | Cosheaf, x: ArrayLike) -> Float[Array, "edges *chann
     Lengths are in the inner product of C¹, so their squares add up to ⟨x, L x⟩. Where an edge
     agrees exactly, the derivative is zero.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)]), stalk=2)
         >>> so.disagreement(F, [[0.0, 0.0], [3.0, 4.0], [3.0, 4.0]]).tolist()
@@ -80,7 +80,7 @@ def disagreement(F: Sheaf | Cosheaf, x: ArrayLike) -> Float[Array, "edges *chann
 def consistency_radius(F: Sheaf | Cosheaf, x: ArrayLike) -> Float[Array, "*channels"]:
     """The largest `disagreement` on any edge, after Robinson (2017). It is zero on sections.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)]))
         >>> float(so.consistency_radius(F, [0.0, 1.0, 3.0]))

@@ -42,7 +42,7 @@ def harmonic_extension(
             for all. Where stalks differ in size, a list of vectors or their concatenation. With a
             mask it may also be a whole cochain, whose other rows are ignored.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> path = so.CellComplex.from_edges([(0, 1), (1, 2), (2, 3)])
         >>> so.harmonic_extension(so.Sheaf.constant(path).laplacian(), [0, 3], [0, 6]).tolist()
@@ -86,7 +86,7 @@ def solve_poisson(
         ValueError: If the problem is singular and `rhs` admits no solution.
         ConvergenceError: If the iteration fails.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> L = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)])).laplacian()
         >>> so.solve_poisson(L, [0.0, 0.0, 1.0], cells=[0]).tolist()

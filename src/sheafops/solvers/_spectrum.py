@@ -47,7 +47,7 @@ def spectrum(L: Operator, k: int) -> tuple[Float[Array, " k"], Float[Array, "*sh
         ValueError: If `L` is not linear or not self-adjoint.
         ConvergenceError: If the residuals stay large.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> square = so.CellComplex.from_edges([(0, 1), (1, 2), (2, 3), (3, 0)])
         >>> values, vectors = so.spectrum(so.Sheaf.constant(square).laplacian(), 3)

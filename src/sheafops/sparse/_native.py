@@ -32,7 +32,7 @@ def backend() -> Literal["native", "jax"]:
     environment variable `SHEAFOPS_BACKEND` to `jax` to force the portable path, or to `native` to
     make a missing kernel an error. GPUs and TPUs always take the portable path.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> so.sparse.backend() in ("native", "jax")
         True

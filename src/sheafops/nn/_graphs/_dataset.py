@@ -32,7 +32,7 @@ class LabeledGraph:
     Attributes:
         train: Boolean masks of shape (splits, nodes), as are `validation` and `test`.
 
-    Example:
+    Examples:
         >>> import networkx as nx, sheafops as so
         >>> data = so.nn.LabeledGraph.from_networkx(nx.karate_club_graph(), label="club")
         >>> data
@@ -126,7 +126,7 @@ def homophily_graph(
         splits: How many splits to make.
         seed: The seed of the graph, the features and the splits.
 
-    Example:
+    Examples:
         >>> import numpy as np, sheafops as so
         >>> data = so.nn.homophily_graph(100, homophily=0.1)
         >>> tail, head = data.labels[np.asarray(data.graph.complex.edges)].T

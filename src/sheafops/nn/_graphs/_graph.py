@@ -36,7 +36,7 @@ class Graph(eqx.Module):
         num_graphs: 1, unless this is a batch.
         transports: The orthogonal matrices of `with_connection`, one for each edge, or None.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> pair = so.nn.Graph(so.CellComplex.from_edges([(0, 1)]), [[1.0], [3.0]])
         >>> path = so.nn.Graph(so.CellComplex.from_edges([(0, 1), (1, 2)]), [[4.0], [5.0], [9.0]])

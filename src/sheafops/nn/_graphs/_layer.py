@@ -50,7 +50,7 @@ class SheafLayer(eqx.Module):
         dropout: The rate of the update's dropout.
         map_dropout: The rate of dropout on the values that `maps` sees.
 
-    Example:
+    Examples:
         >>> import jax, numpy as np, sheafops as so
         >>> graph = so.nn.Graph(so.CellComplex.from_edges([(0, 1), (1, 2)]), np.ones((3, 1)))
         >>> update = so.nn.SheafDiffusion(2, 8, key=jax.random.key(0))

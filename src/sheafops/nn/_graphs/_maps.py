@@ -32,7 +32,7 @@ LEARNED = ("diagonal", *_ORTHOGONAL, "general")
 class IdentityMaps(eqx.Module):
     """Identity maps on every edge: the constant sheaf, whose Laplacian is the graph's.
 
-    Example:
+    Examples:
         >>> import numpy as np, sheafops as so
         >>> graph = so.nn.Graph(so.CellComplex.from_edges([(0, 1)]), [[1.0], [2.0]])
         >>> tail, head = so.nn.IdentityMaps()(graph, np.ones((2, 3, 4), np.float32))
@@ -54,7 +54,7 @@ class ConnectionMaps(eqx.Module):
     The tail's map is the edge's transport and the head's is the identity. The transports belong to
     the graph: work them out once, with `Graph.with_connection`.
 
-    Example:
+    Examples:
         >>> import numpy as np, sheafops as so
         >>> graph = so.nn.homophily_graph(12, num_features=4).graph.with_connection(2)
         >>> tail, head = so.nn.ConnectionMaps()(graph, np.ones((12, 2, 4), np.float32))
@@ -89,7 +89,7 @@ class LearnedMaps(eqx.Module):
         weighted: Whether orthogonal maps are scaled by the edge's weight.
         key: Draws the initial weights.
 
-    Example:
+    Examples:
         >>> import jax, numpy as np, sheafops as so
         >>> graph = so.nn.Graph(so.CellComplex.from_edges([(0, 1)]), [[1.0], [2.0]])
         >>> maps = so.nn.LearnedMaps("general", 3, 4, key=jax.random.key(0))

@@ -62,7 +62,7 @@ class GraphNetwork(eqx.Module):
     Attributes:
         layers: A tuple of `SheafLayer`s, whose parts `eqx.tree_at` can replace.
 
-    Example:
+    Examples:
         >>> import jax, sheafops as so
         >>> graph = so.nn.homophily_graph(20, num_features=4).graph
         >>> network = so.nn.GraphNetwork(4, 2, maps="diagonal", key=jax.random.key(0))

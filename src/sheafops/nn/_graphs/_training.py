@@ -30,7 +30,7 @@ class NodeFit(NamedTuple):
         test_accuracy: The same for the test nodes.
         history: `train_loss`, `validation_loss` and `validation_accuracy` for every epoch.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> so.nn.NodeFit._fields[:2]
         ('model', 'epoch')
@@ -99,7 +99,7 @@ def fit_nodes(
         progress: Whether to show a progress bar on stderr.
         key: Draws the dropout masks.
 
-    Example:
+    Examples:
         >>> import jax, sheafops as so
         >>> data, key = so.nn.homophily_graph(60, noise=0.1), jax.random.key(0)
         >>> mlp = so.nn.GraphNetwork(16, 2, layers=0, key=key)

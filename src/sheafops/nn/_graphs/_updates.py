@@ -31,7 +31,7 @@ class SheafConvolution(eqx.Module):
     W₁ mixes the `stalk` rows of each X_v, W₂ its `channels` columns, and φ is the `activation`.
     With identity maps and `stalk=1` it is the graph convolution of Kipf and Welling (2017).
 
-    Example:
+    Examples:
         >>> import jax, sheafops as so
         >>> update = so.nn.SheafConvolution(1, 8, key=jax.random.key(0))
         >>> gcn_layer = so.nn.SheafLayer(so.nn.IdentityMaps(), update)
@@ -57,7 +57,7 @@ class SheafDiffusion(eqx.Module):
     ε has one entry for each of the `stalk` rows of X_v and starts at 0. W₁ mixes those rows, W₂ the
     `channels` columns, and φ is the `activation`.
 
-    Example:
+    Examples:
         >>> import jax, sheafops as so
         >>> so.nn.SheafDiffusion(2, 8, key=jax.random.key(0)).epsilon.tolist()
         [0.0, 0.0]
@@ -86,7 +86,7 @@ class SheafPolynomial(eqx.Module):
     spectrum [0, 2] (Defferrard et al., 2016). One layer reaches `degree` hops with one sheaf, and
     starts from p(Δ) = Δ. The other arguments are those of `SheafDiffusion`.
 
-    Example:
+    Examples:
         >>> import jax, sheafops as so
         >>> so.nn.SheafPolynomial(2, 8, degree=3, key=jax.random.key(0)).coefficients.tolist()
         [1.0, 1.0, 0.0, 0.0]
@@ -127,7 +127,7 @@ class SheafFlow(eqx.Module):
     steps of an explicit diffrax `solver`, by default Heun's. Steps are not adaptive, so that one
     graph of a batch cannot affect another. The other arguments are those of `SheafDiffusion`.
 
-    Example:
+    Examples:
         >>> import jax, sheafops as so
         >>> update = so.nn.SheafFlow(2, 8, time=2.0, steps=4, key=jax.random.key(0))
         >>> layer = so.nn.SheafLayer(so.nn.IdentityMaps(), update)

@@ -51,7 +51,7 @@ def check_finslerian(
         samples: The number of directions.
         tolerance: The relative violation of the first three conditions put down to rounding.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from sheafops import nn
         >>> nn.check_finslerian(jnp.tanh, 2)

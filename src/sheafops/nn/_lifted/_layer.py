@@ -27,7 +27,7 @@ class LiftedLayer(eqx.Module):
     Args:
         sigma: Any function of one stalk's vector. A norm stands for its Legendre map J.
 
-    Example:
+    Examples:
         >>> import sheafops as so
         >>> from sheafops import nn
         >>> d = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)])).d()

@@ -25,7 +25,7 @@ class Gradient(eqx.Module):
     Args:
         potential: The function U. The arrays of an equinox module can be trained.
 
-    Example:
+    Examples:
         >>> from sheafops import nn
         >>> nn.Gradient(lambda x: x[0] * x[1])([2.0, 3.0]).tolist()
         [3.0, 2.0]
@@ -64,7 +64,7 @@ class Tied(eqx.Module):
         activation: The elementwise function a.
         key: The random key for W.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from sheafops import nn
         >>> sigma = nn.Tied(2, key=jax.random.key(0))
@@ -103,7 +103,7 @@ class Tied(eqx.Module):
 class Untied(eqx.Module):
     """σ(ξ) = Vᵀa(Wξ). It starts as `Tied` does, with V = W, and has no potential once they part.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from sheafops import nn
         >>> nn.Untied(3, width=16, key=jax.random.key(0)).V.shape
@@ -137,7 +137,7 @@ class MLP(eqx.Module):
 
     It has no structure to rely on: σ(0) need not be 0, and its flow need not be stable.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from sheafops import nn
         >>> nn.MLP(2, width=8, key=jax.random.key(0))([1.0, 0.0]).shape

@@ -25,7 +25,7 @@ class PLaplacian(eqx.Module):
         smoothing: The radius within which U is continued as a quadratic, so that its derivatives
             are finite at 0. For p < 2 a larger one makes the flow less stiff.
 
-    Example:
+    Examples:
         >>> from sheafops import nn
         >>> round(float(nn.Gradient(nn.PLaplacian(3))(-2.0)), 4)
         -4.0
@@ -56,7 +56,7 @@ class BoundedConfidence(eqx.Module):
     Args:
         radius: The positive bound R.
 
-    Example:
+    Examples:
         >>> from sheafops import nn
         >>> sigma = nn.Gradient(nn.BoundedConfidence(2.0))
         >>> round(float(sigma(1.0)), 4), float(sigma(3.0))
@@ -84,7 +84,7 @@ class TargetDistance(eqx.Module):
     Args:
         distance: The target r, not negative.
 
-    Example:
+    Examples:
         >>> from sheafops import nn
         >>> nn.Gradient(nn.TargetDistance(5.0))([3.0, 4.0]).tolist()
         [0.0, 0.0]
