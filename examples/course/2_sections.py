@@ -51,7 +51,7 @@ end = so.diffuse(closed.laplacian(), start, 30.0)
 assert np.allclose(end, so.nearest_section(closed, start), atol=1e-3)
 
 circle = {i: (np.cos(i * np.pi / 4), np.sin(i * np.pi / 4)) for i in range(8)}
-_, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+_, axes = plt.subplots(2, 1, figsize=(9, 13), layout="constrained")
 for ax, f, title in zip(axes, (start, end), ("at first", "after diffusion"), strict=True):
     plot.cochain(closed, f, positions=circle, ax=ax).set_title(title)
 plt.show()
