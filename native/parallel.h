@@ -26,6 +26,7 @@ __attribute__((target("avx2,fma"))) void RunAvx2(const Kernel& kernel, int64_t b
 }
 #endif
 
+// Define SHEAFOPS_BASELINE_ONLY to try the code that processors without AVX2 run.
 inline bool HasAvx2() {
 #if defined(__x86_64__) && !defined(SHEAFOPS_BASELINE_ONLY)
   return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
