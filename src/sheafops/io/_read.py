@@ -2,7 +2,8 @@
 
 import os
 import stat
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
@@ -72,20 +73,27 @@ def read_points(
     file, chosen = as_path(path), _as_columns(columns)
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.', ',' or None, not {decimal!r}")
-    prefix = f"cannot read {str(path)!r}"
+    with failures_named(f"cannot read {str(path)!r}"):
+        try:
+            _check_file(file)
+            with np.errstate(all="ignore"):
+                points = _READERS[file.suffix.lower()](file.read_bytes(), chosen, decimal)
+            return np.ascontiguousarray(points)
+        except MemoryError:
+            raise ValueError("it does not fit in memory; thin the cloud first") from None
+
+
+@contextmanager
+def failures_named(prefix: str) -> Iterator[None]:
+    """Turn a failure to open or understand a file into a ValueError that starts with `prefix`."""
     try:
-        _check_file(file)
-        with np.errstate(all="ignore"):
-            points = _READERS[file.suffix.lower()](file.read_bytes(), chosen, decimal)
-        return np.ascontiguousarray(points)
+        yield
     except FileNotFoundError:
         raise _MissingFileError(f"{prefix}: there is no such file; check the path") from None
     except OSError as error:
         raise ValueError(
             f"{prefix}: {error.strerror}; check the path and its permissions"
         ) from None
-    except MemoryError:
-        raise ValueError(f"{prefix}: it does not fit in memory; thin the cloud first") from None
     except ValueError as error:
         raise ValueError(f"{prefix}: {error}") from None
 

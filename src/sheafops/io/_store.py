@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from ._atomic import atomic_write
-from ._read import _MissingFileError, as_path
+from ._read import as_path, failures_named
 from ._store_archive import Arrays, field, read_archive, write_archive
 from ._store_model import decode_model, encode_model, require_like
 from ._store_objects import Storable, decode_object, encode_object
@@ -74,7 +74,7 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         [0.5, 0.0]
     """
     source, prefix = as_path(path), f"cannot load {str(path)!r}"
-    try:
+    with failures_named(prefix):
         if source.exists() and not source.is_file():
             raise ValueError("it is a directory, a pipe or a device; give the path of a file")
         with source.open("rb") as file:
@@ -85,11 +85,3 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         if like is not None:
             require_like("the object", loaded, like)
         return loaded
-    except FileNotFoundError:
-        raise _MissingFileError(f"{prefix}: there is no such file; check the path") from None
-    except OSError as error:
-        raise ValueError(
-            f"{prefix}: {error.strerror}; check the path and its permissions"
-        ) from None
-    except ValueError as error:
-        raise ValueError(f"{prefix}: {error}") from None
