@@ -10,29 +10,40 @@
 
 namespace sheafops {
 
-// Centred matrices with blocks of 1 x 1, 3 x 1 and 1 x 3: the graph Laplacian, and the gradient and
-// divergence in space. The last eight entries of a row reach into the next row and are masked,
-// since a loop over the remainder would be mispredicted once in every row.
+// Centred matrices with blocks of up to three numbers: the graph Laplacian, and the gradient and
+// divergence on a surface or in space. The last eight entries of a row reach into the next row and
+// are masked, since a loop over the remainder would be mispredicted once in every row.
 template <int P, int Q>
 struct EightEntries : SmallBlocks<float, P, Q> {
-  static constexpr int kSums = P * Q == 1 ? 1 : P == 3 ? 3 : 4;
+  static constexpr int kSums = Q == 3 ? 4 : P * Q;
   static constexpr int kAhead = 256;  // Entries to prefetch: the hardware stops at each page.
 
-  // Zeroes each lane whose entry, within the group, is not among the first `count`.
+  // Zeroes all but the first `count` lanes, for a count between -24 and 32.
   template <bool kMasked>
-  SHEAFOPS_AVX2 SHEAFOPS_INLINE static __m256 Keep(__m256 v, __m256i count, __m256i entries) {
-    return kMasked ? _mm256_and_ps(v, _mm256_castsi256_ps(_mm256_cmpgt_epi32(count, entries))) : v;
+  SHEAFOPS_AVX2 SHEAFOPS_INLINE static __m256 Keep(__m256 v, int64_t count) {
+    if constexpr (!kMasked) return v;
+    alignas(64) static constexpr int32_t kMask[64] = {-1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1,
+                                                      -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1,
+                                                      -1, -1, -1, -1, -1, -1, -1, -1, -1, -1};
+    return _mm256_and_ps(v, _mm256_loadu_ps(reinterpret_cast<const float*>(kMask + 32 - count)));
+  }
+
+  // A stalk of one or two numbers, repeated across a vector.
+  SHEAFOPS_AVX2 SHEAFOPS_INLINE static __m256 Repeat(const float* stalk) {
+    if constexpr (Q == 1) return _mm256_broadcast_ss(stalk);
+    double pair;
+    std::memcpy(&pair, stalk, sizeof pair);
+    return _mm256_castpd_ps(_mm256_set1_pd(pair));
   }
 
   // Returns false, having added nothing, if a load would leave the input.
   template <bool kMasked>
-  SHEAFOPS_AVX2 SHEAFOPS_INLINE bool Group(__m256* sums, int64_t k, int left, __m256 centre) const {
-    const int32_t* j = this->a.columns + k;
-    const float *v = this->blocks + k * P * Q, *x = this->x;
-    const __m256i count = _mm256_set1_epi32(left);
+  SHEAFOPS_AVX2 SHEAFOPS_INLINE bool Group(__m256* sums, const int32_t* j, const float* v,
+                                           int64_t left, __m256 centre) const {
+    const float* x = this->x;
     __builtin_prefetch(j + kAhead);
     __builtin_prefetch(v + kAhead * P * Q);
-    if constexpr (P * Q > 1) __builtin_prefetch(v + kAhead * P * Q + 16);
+    if constexpr (P * Q == 3) __builtin_prefetch(v + kAhead * P * Q + 16);
     if constexpr (Q == 3) {
       // Two entries fill a vector as (-, a, a, a | b, b, b, -).
       const __m256i all = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(j));
@@ -45,35 +56,38 @@ struct EightEntries : SmallBlocks<float, P, Q> {
         const __m256 pair =
             _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(x + 3 * int64_t{j[e]} - 1)),
                                  _mm_loadu_ps(x + 3 * int64_t{j[e + 1]}), 1);
-        const __m256i entries = _mm256_setr_epi32(e, e, e, e, e + 1, e + 1, e + 1, e + 1);
         sums[e / 2] +=
-            _mm256_loadu_ps(v + 3 * e - 1) * Keep<kMasked>(pair - centre, count, entries);
+            _mm256_loadu_ps(v + 3 * e - 1) * Keep<kMasked>(pair - centre, 4 * (left - e));
       }
     } else {
       __m256 b[8];
       SHEAFOPS_UNROLL
-      for (int e = 0; e < 8; ++e) b[e] = _mm256_broadcast_ss(x + j[e]);
+      for (int e = 0; e < 8; ++e) b[e] = Repeat(x + Q * int64_t{j[e]});
       if constexpr (P == 3) {
         // Twenty-four numbers fill three vectors, and each input meets three of them in a row.
         const __m256 inputs[] = {_mm256_blend_ps(_mm256_blend_ps(b[0], b[1], 0x38), b[2], 0xC0),
                                  _mm256_blend_ps(_mm256_blend_ps(b[2], b[3], 0x0E),
                                                  _mm256_blend_ps(b[4], b[5], 0x80), 0xF0),
                                  _mm256_blend_ps(_mm256_blend_ps(b[5], b[6], 0x1C), b[7], 0xE0)};
-        const __m256i entries[] = {_mm256_setr_epi32(0, 0, 0, 1, 1, 1, 2, 2),
-                                   _mm256_setr_epi32(2, 3, 3, 3, 4, 4, 4, 5),
-                                   _mm256_setr_epi32(5, 5, 6, 6, 6, 7, 7, 7)};
         SHEAFOPS_UNROLL
         for (int s = 0; s < 3; ++s) {
           sums[s] +=
-              _mm256_loadu_ps(v + 8 * s) * Keep<kMasked>(inputs[s] - centre, count, entries[s]);
+              _mm256_loadu_ps(v + 8 * s) * Keep<kMasked>(inputs[s] - centre, 3 * left - 8 * s);
+        }
+      } else if constexpr (P * Q == 2) {
+        SHEAFOPS_UNROLL
+        for (int e = 0; e < 8; e += 4) {
+          const __m256 inputs = _mm256_blend_ps(_mm256_blend_ps(b[e], b[e + 1], 0x0C),
+                                                _mm256_blend_ps(b[e + 2], b[e + 3], 0xC0), 0xF0);
+          sums[e / 4] +=
+              _mm256_loadu_ps(v + 2 * e) * Keep<kMasked>(inputs - centre, 2 * (left - e));
         }
       } else {
         SHEAFOPS_UNROLL
         for (int e = 0; e < 4; ++e) b[e] = _mm256_blend_ps(b[2 * e], b[2 * e + 1], 0xAA);
         const __m256 inputs = _mm256_blend_ps(_mm256_blend_ps(b[0], b[1], 0xCC),
                                               _mm256_blend_ps(b[2], b[3], 0xCC), 0xF0);
-        const __m256i entries = _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7);
-        sums[0] += _mm256_loadu_ps(v) * Keep<kMasked>(inputs - centre, count, entries);
+        sums[0] += _mm256_loadu_ps(v) * Keep<kMasked>(inputs - centre, left);
       }
     }
     return true;
@@ -87,12 +101,14 @@ struct EightEntries : SmallBlocks<float, P, Q> {
       centre =
           _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(own - 1)), _mm_loadu_ps(own), 1);
     } else {
-      centre = _mm256_broadcast_ss(own);
+      centre = Repeat(own);
     }
-    for (++k; k + 8 < stop; k += 8) {
-      if (!Group<false>(sums, k, 8, centre)) return false;
+    const int32_t *j = this->a.columns + k + 1, *end = this->a.columns + stop;
+    const float* v = first + P * Q;
+    for (; end - j > 8; j += 8, v += 8 * P * Q) {
+      if (!Group<false>(sums, j, v, 8, centre)) return false;
     }
-    if (!Group<true>(sums, k, stop - k, centre)) return false;
+    if (!Group<true>(sums, j, v, end - j, centre)) return false;
 
     if constexpr (Q == 3) {
       __m256 sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
@@ -111,6 +127,16 @@ struct EightEntries : SmallBlocks<float, P, Q> {
       this->y[3 * i] = six[0] + six[3] + (a[6] + b[6]) + first[0] * *s;
       this->y[3 * i + 1] = six[1] + six[4] + (a[7] + c[6]) + first[1] * *s;
       this->y[3 * i + 2] = six[2] + six[5] + (b[7] + c[7]) + first[2] * *s;
+    } else if constexpr (P * Q == 2) {
+      const __m256 eight = sums[0] + sums[1];
+      const __m128 four = _mm256_castps256_ps128(eight) + _mm256_extractf128_ps(eight, 1);
+      const __m128 two =
+          four + _mm_movehl_ps(four, four) + _mm_loadu_ps(first) * _mm256_castps256_ps128(centre);
+      if constexpr (P == 2) {
+        Store<2>(this->y + 2 * i, two);
+      } else {
+        this->y[i] = two[0] + two[1];
+      }
     } else {
       this->y[i] = Total<8, float>(sums[0]) + *first * *own;
     }

@@ -40,7 +40,7 @@ void AskForHugePages(const ffi::AnyBuffer& output) {
 template <typename T, int P, int Q>
 void MultiplySmallBlocks(ffi::ThreadPool& pool, const Product<T>& job) {
 #if defined(__x86_64__)
-  if constexpr (std::is_same_v<T, float> && (P * Q == 1 || P * Q == 3)) {
+  if constexpr (std::is_same_v<T, float> && P * Q <= 3) {
     if (job.a.centred && HasAvx2()) {
       return ForEachRow(pool, job.a, EightEntries<P, Q>{{job}}, EightEntries<P, Q>::Run);
     }

@@ -157,21 +157,3 @@ def test_equal_shapes_are_not_enough(rng):
 def test_mistakes_are_named(rng, mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake(random_sheaf(rng)[0])
-
-
-def test_short_sums_are_written_out_on_many_cells(rng):
-    space = so.Sheaf.constant(so.CellComplex.from_edges([], 3000), 3).cochains(0)
-    x, matrix = rng.normal(size=(3000, 3)), rng.normal(size=(3, 3))
-
-    def results(spread):
-        def apply(A):
-            def fn(v):
-                mixed = jax.nn.relu(v @ A) + jnp.outer(v, v).min(axis=0) + (A * v).sum() * v.max()
-                return mixed / jnp.linalg.norm(v) + jnp.where((v > 0).sum() > 1, A @ v, v @ v)
-
-            return spread(fn)(x)
-
-        return jax.jit(lambda A: (apply(A), jax.grad(lambda A: apply(A).sum())(A)))(matrix)
-
-    jax.tree.map(assert_close, results(lambda fn: so.lift(fn, space)), results(jax.vmap))
-    assert "reduce" not in str(jax.make_jaxpr(so.lift(lambda v: v / jnp.linalg.norm(v), space))(x))

@@ -8,7 +8,7 @@ import numpy as np
 from sheafops.operators._fused import Description, Fused, Renumbered
 from sheafops.operators._lift import Lift, rows_of
 from sheafops.operators._linear import Matrix
-from sheafops.operators._operator import Operator, Product, Sum, factors_of, product_of
+from sheafops.operators._operator import Operator, Sum, factors_of, product_of
 from sheafops.operators._outline import outline
 from sheafops.operators._runs import Multiplier, Run, find_run, is_cellwise
 from sheafops.sparse._host import eagerly, inverse_permutation, is_concrete, on_device, take
@@ -39,10 +39,10 @@ class _Preparer:
 
     def __call__(self, part: Any) -> Operator:
         if isinstance(part, Run):
-            whole, matrix = Product(tuple(part.factors)), self._multiplier.multiply(part)
-            if matrix is None:
+            product = self._multiplier.multiply(part)
+            if product is None:
                 return product_of([_rewrite(factor, self) for factor in part.factors])
-            return Matrix(matrix, whole.domain, whole.codomain, (str(whole), str(whole._adjoint())))
+            return product
         if self._order is not None:
             return at_cells(part, self._order)
         if isinstance(part, Matrix) and isinstance(part.matrix, BlockSparse):

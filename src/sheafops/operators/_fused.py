@@ -1,6 +1,6 @@
 """The result of `Operator.fuse`."""
 
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Int
 
+from sheafops.operators._compiled import run_compiled
 from sheafops.operators._linear import between_weights
 from sheafops.operators._operator import ATOM, Flat, Operator
 from sheafops.operators._space import Space
@@ -114,30 +115,3 @@ class Fused(Operator):
 
     def _sparse(self) -> scipy.sparse.csr_array:
         return self.body._sparse()
-
-
-def run_compiled(body: Operator, x: Array, shape: tuple[int, ...]) -> Array:
-    """`eqx.filter_jit` at a fraction of its cost per call, which shows at 100,000 points."""
-    leaves, tree = jax.tree.flatten(body)
-    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    others = tuple(
-        leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
-    )
-    return _compiled(arrays, x, tree, others, shape)
-
-
-@jax.jit(static_argnums=(2, 3, 4))
-def _compiled(
-    arrays: list[Array | None],
-    x: Array,
-    tree: Any,
-    others: tuple[object, ...],
-    shape: tuple[int, ...],
-) -> Array:
-    leaves = [
-        other if array is None else array for array, other in zip(arrays, others, strict=True)
-    ]
-    body = jax.tree.unflatten(tree, leaves)
-    if x.size == 0:
-        return jax.numpy.zeros(shape, x.dtype)
-    return body._apply(x.reshape(body.domain.size, -1)).reshape(shape)

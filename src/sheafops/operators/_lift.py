@@ -10,15 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from sheafops.operators._coordinates import Coordinates, by_coordinates
 from sheafops.operators._linear import grouped_diagonal, named, require_spaces
 from sheafops.operators._operator import ATOM, Flat, Operator
 from sheafops.operators._space import Space, SpaceMismatchError
-from sheafops.operators._unroll import call_unrolled
+from sheafops.operators._unroll import call_on_numbers, has_short_sum
 from sheafops.sparse._host import inverse_permutation, on_device
 from sheafops.sparse._matrices import BlockDiagonal
-
-# On fewer cells, tracing the function a second time costs more than it saves.
-_WORTH_UNROLLING = 2000
 
 
 @final
@@ -36,11 +34,25 @@ class Lift(Operator):
         return False
 
     def _on_stalk(self, vector: Array, params: PyTree) -> Array:
-        def call(v: Array) -> Array:
-            return jnp.asarray(self.fn(v) if params is None else self.fn(v, params)).astype(v.dtype)
+        value = self.fn(vector) if params is None else self.fn(vector, params)
+        return jnp.asarray(value).astype(vector.dtype)
 
-        is_large = self.domain.num_cells >= _WORTH_UNROLLING and vector.ndim > 0
-        return call_unrolled(call, vector) if is_large else call(vector)
+    def _takes_coordinates(self) -> bool:
+        return self.domain._stalks.are_many_and_small and self.codomain._stalks.are_many_and_small
+
+    def _prefers_coordinates(self, x: Flat) -> bool:
+        def on_first_cell(vector: Array) -> Array:
+            return self._on_stalk(vector, rows_of(self.params, 0))
+
+        return has_short_sum(on_first_cell, jax.ShapeDtypeStruct(self.domain.shape[1:], x.dtype))
+
+    def _on_coordinates(self, x: Coordinates) -> Coordinates:
+        def on_numbers(numbers: Coordinates, params: PyTree) -> Coordinates:
+            call = functools.partial(self._on_stalk, params=params)
+            return call_on_numbers(call, numbers, self.domain.shape[1:])
+
+        action = on_numbers if x[0].ndim == 1 else jax.vmap(on_numbers, (0, None))
+        return _over_cells(action, x, self.params)
 
     def _on_channels(self, vectors: Array, params: PyTree) -> Array:
         if vectors.shape[-1] == 1:
@@ -54,6 +66,8 @@ class Lift(Operator):
         ]
 
     def _apply(self, x: Flat) -> Flat:
+        if self._is_faster_by_coordinates(x):
+            return by_coordinates(self._on_coordinates, x, self.domain.num_cells)
         channels = x.shape[1]
         if self.domain._stalks.shape is not None:
             y = _over_cells(self._on_channels, x.reshape(*self.domain.shape, channels), self.params)
@@ -93,7 +107,7 @@ def rows_of(params: PyTree, cells: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[cells] if eqx.is_array(leaf) else leaf, params)
 
 
-def _over_cells(action: Callable[[Array, PyTree], Array], vectors: Array, params: PyTree) -> Array:
+def _over_cells(action: Callable[[Any, PyTree], Any], vectors: Any, params: PyTree) -> Any:
     arrays, rest = eqx.partition(params, eqx.is_array)
     return jax.vmap(lambda vector, row: action(vector, eqx.combine(row, rest)))(vectors, arrays)
 

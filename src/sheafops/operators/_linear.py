@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike
 
+from sheafops.operators._coordinates import Coordinates, by_coordinates
 from sheafops.operators._operator import ATOM, Flat, Operator, product_of
 from sheafops.operators._space import Space, SpaceMismatchError
 from sheafops.operators._stalks import Stalks
@@ -20,6 +21,9 @@ from sheafops.sparse._matrices import (
     Entries,
     block_entries,
 )
+
+# Larger blocks, or more channels, fill XLA's vectors without being split into coordinates.
+_LARGEST_BLOCK, _FEW_CHANNELS = 36, 4
 
 
 @final
@@ -47,7 +51,27 @@ class Matrix(Operator):
             return self._plain()._apply(x)
         if x.size == 0 or self.codomain.size == 0:
             return jnp.zeros((self.codomain.size, x.shape[1]), x.dtype)
+        if self._is_faster_by_coordinates(x):
+            return by_coordinates(self._on_coordinates, x, self.domain.num_cells)
         return self.matrix.apply(x)
+
+    def _takes_coordinates(self) -> bool:
+        return (
+            isinstance(self.matrix, BlockDiagonal)
+            and self.matrix.count == self.domain.num_cells
+            and all(space._stalks.are_many_and_small for space in (self.domain, self.codomain))
+            and self.domain.size * self.codomain.size <= _LARGEST_BLOCK * self.matrix.count**2
+            and not self._needs_weights()
+        )
+
+    def _prefers_coordinates(self, x: Flat) -> bool:
+        assert isinstance(self.matrix, BlockDiagonal)
+        is_full = self.matrix.blocks is not None and self.matrix.blocks.ndim == 3
+        return is_full and x.shape[1] <= _FEW_CHANNELS
+
+    def _on_coordinates(self, x: Coordinates) -> Coordinates:
+        assert isinstance(self.matrix, BlockDiagonal)
+        return self.matrix.apply_to_coordinates(x)
 
     def _text(self) -> tuple[str, int]:
         return self.symbols[0], ATOM

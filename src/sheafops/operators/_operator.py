@@ -3,6 +3,7 @@
 import abc
 import functools
 import html
+import itertools
 import operator
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, final
@@ -16,6 +17,7 @@ import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike, Float
 
 from sheafops.operators import _convert
+from sheafops.operators._coordinates import Coordinates, by_coordinates
 from sheafops.operators._space import Arrow, Space, require_addable
 from sheafops.sparse._host import eagerly, is_concrete, stored
 from sheafops.sparse._module import Module
@@ -87,6 +89,20 @@ class Operator(Module, Arrow):
     @abc.abstractmethod
     def _sparse(self) -> scipy.sparse.csr_array:
         """The matrix of a linear operator, in float64."""
+
+    def _takes_coordinates(self) -> bool:
+        """Whether it acts cell by cell on many small stalks, and so has `_on_coordinates`."""
+        return False
+
+    def _prefers_coordinates(self, x: Flat) -> bool:
+        """Whether, compiled for inputs like x, it gains from taking them."""
+        return False
+
+    def _is_faster_by_coordinates(self, x: Flat) -> bool:
+        return not is_concrete(x) and self._takes_coordinates() and self._prefers_coordinates(x)
+
+    def _on_coordinates(self, x: Coordinates) -> Coordinates:
+        raise AssertionError(f"{self} does not act cell by cell")
 
     def __call__(self, x: ArrayLike) -> Array:
         """Apply to a cochain, each channel on its own. The result has the dtype of `x`."""
@@ -252,8 +268,26 @@ class Product(Operator):
         return all(factor.is_linear for factor in self.factors)
 
     def _apply(self, x: Flat) -> Flat:
+        for is_cellwise, group in itertools.groupby(
+            reversed(self.factors), lambda factor: factor._takes_coordinates()
+        ):
+            chain = Product(tuple(group)[::-1])
+            if is_cellwise and chain._is_faster_by_coordinates(x):
+                x = by_coordinates(chain._on_coordinates, x, chain.domain.num_cells)
+                continue
+            for factor in reversed(chain.factors):
+                x = factor._apply(x)
+        return x
+
+    def _takes_coordinates(self) -> bool:
+        return all(factor._takes_coordinates() for factor in self.factors)
+
+    def _prefers_coordinates(self, x: Flat) -> bool:
+        return any(factor._prefers_coordinates(x) for factor in self.factors)
+
+    def _on_coordinates(self, x: Coordinates) -> Coordinates:
         for factor in reversed(self.factors):
-            x = factor._apply(x)
+            x = factor._on_coordinates(x)
         return x
 
     def _text(self) -> tuple[str, int]:
@@ -299,6 +333,16 @@ class Sum(Operator):
 
     def _apply(self, x: Flat) -> Flat:
         return functools.reduce(operator.add, (term._apply(x) for term in self.terms))
+
+    def _takes_coordinates(self) -> bool:
+        return all(term._takes_coordinates() for term in self.terms)
+
+    def _prefers_coordinates(self, x: Flat) -> bool:
+        return any(term._prefers_coordinates(x) for term in self.terms)
+
+    def _on_coordinates(self, x: Coordinates) -> Coordinates:
+        results = zip(*(term._on_coordinates(x) for term in self.terms), strict=True)
+        return [functools.reduce(operator.add, terms) for terms in results]
 
     def _text(self) -> tuple[str, int]:
         first, *rest = (str(term) for term in self.terms)

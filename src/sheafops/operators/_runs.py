@@ -3,17 +3,19 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from sheafops.operators._leaves import leaves_of
-from sheafops.operators._linear import Matrix
-from sheafops.operators._operator import Operator, Product, Sum
+from sheafops.operators._linear import Matrix, named
+from sheafops.operators._operator import Operator, Product, Sum, product_of
 from sheafops.operators._space import Space
+from sheafops.operators._stalks import Stalks
 from sheafops.sparse import _blocks
 from sheafops.sparse._blocks import Blocks
+from sheafops.sparse._frames import in_frames
 from sheafops.sparse._host import eagerly, is_concrete, take
 from sheafops.sparse._matrices import AbstractMatrix, BlockDiagonal, BlockSparse, Dense, Entries
 from sheafops.sparse._multiply import Adjacency, adjacency, count_terms, entry_product, node_product
@@ -66,18 +68,50 @@ class Run:
         )
 
 
+class _Factored(NamedTuple):
+    """The matrix diag(left) · core · diag(right)ᵀ, where a missing frame is the identity."""
+
+    core: AbstractMatrix
+    left: Blocks | None = None
+    right: Blocks | None = None
+
+    @property
+    def T(self) -> "_Factored":
+        return _Factored(self.core.T, self.right, self.left)
+
+    def as_operator(self, whole: Operator) -> Operator:
+        before, after = _frame(self.right, whole.domain), _frame(self.left, whole.codomain)
+        source = before[0].domain if before else whole.domain
+        target = after[0].domain if after else whole.codomain
+        core = Matrix(self.core, source, target, (str(whole), str(whole._adjoint())))
+        return product_of([*after, core, *(frame._adjoint() for frame in before)])
+
+
+def _frame(frames: Blocks | None, space: Space) -> list[Operator]:
+    """The map into a space from the coordinates of its frames, if it has any."""
+    if frames is None:
+        return []
+    inner = Space(space._name, space._degree, Stalks(len(frames), frames.shape[2:]))
+    return [named(BlockDiagonal(frames, len(frames)), inner, space, "frame")]
+
+
 class Multiplier:
     """Turns runs into matrices. A run and its transpose share storage, as do all on one graph."""
 
     def __init__(self, order: np.ndarray | None) -> None:
         self._order = order
         self._layouts: list[tuple[Pattern, Adjacency]] = []
-        self._products: dict[tuple[Any, ...], AbstractMatrix] = {}
+        self._products: dict[tuple[Any, ...], _Factored] = {}
 
-    def multiply(self, run: Run) -> AbstractMatrix | None:
-        """The run's matrix, or None if it is better left as it is."""
+    def multiply(self, run: Run) -> Operator | None:
+        """The run multiplied out, or None if it is better left as it is."""
+        product = self._product(run)
+        return None if product is None else product.as_operator(Product(tuple(run.factors)))
+
+    def _product(self, run: Run) -> _Factored | None:
         if run.incidence is None:
-            return _by_entries(run.factors)
+            matrix = _by_entries(run.factors)
+            return None if matrix is None else _Factored(matrix)
         if run.key(transposed=True) in self._products:
             return self._products[run.key(transposed=True)].T
         if run.key() not in self._products:
@@ -91,7 +125,7 @@ class Multiplier:
         self._layouts.append((incidence, adjacency(incidence, self._order)))
         return self._layouts[-1][1]
 
-    def _by_blocks(self, run: Run, incidence: Pattern) -> AbstractMatrix:
+    def _by_blocks(self, run: Run, incidence: Pattern) -> _Factored:
         a, b = run.fall.matrix.T.values, run.rise.matrix.values
         symmetric = run.key() == run.key(transposed=True)
         if run.flanks:
@@ -99,9 +133,23 @@ class Multiplier:
             b = eagerly(_times_node_blocks, b, right, incidence.rows.columns)
             a = b if symmetric else eagerly(_times_node_blocks, a, left, incidence.rows.columns)
         middle = _cell_blocks(Product(tuple(run.middle)))
-        matrix = node_product(self._layout(incidence), a, middle, b, symmetric)
-        nearly_full = 2 * matrix.pattern.num_entries >= incidence.shape[1] ** 2
-        return Dense.from_centred(matrix) if nearly_full else matrix
+        layout = self._layout(incidence)
+        if 2 * layout.pattern.num_entries >= incidence.shape[1] ** 2:
+            return _Factored(Dense.from_centred(node_product(layout, a, middle, b, symmetric)))
+        left = right = None
+        p, q = _side(run.fall.codomain), _side(run.rise.domain)
+        if p > q:
+            a, left = self._framed(incidence, a)
+        elif q > p:
+            b, right = self._framed(incidence, b)
+        return _Factored(node_product(layout, a, middle, b, symmetric), left, right)
+
+    def _framed(self, incidence: Pattern, blocks: Blocks) -> tuple[Blocks, Blocks | None]:
+        found = in_frames(incidence, blocks)
+        if found is None:
+            return blocks, None
+        order = self._order
+        return found.blocks, found.frames if order is None else eagerly(take, found.frames, order)
 
 
 def find_run(factors: Sequence[Operator], start: int) -> Run | None:

@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Int
 
+from sheafops.operators._compiled import run_compiled
 from sheafops.operators._deal import deal
-from sheafops.operators._fused import run_compiled
 from sheafops.operators._leaves import leaves_of
 from sheafops.operators._linear import between_weights
 from sheafops.operators._operator import ATOM, Flat, Operator

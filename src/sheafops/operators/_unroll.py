@@ -1,81 +1,184 @@
-"""Writing out the short sums in a function of one small stalk.
+"""Writing a function of one small stalk out number by number.
 
-Mapped over many cells, a norm or a dot product becomes a reduction over a tiny last axis. XLA runs
-those up to ten times slower than the same sum written term by term, which it fuses into one loop.
+Mapped over many cells, a norm or a dot product becomes a reduction over a tiny last axis, and so
+does the derivative of every broadcast. XLA runs those up to ten times slower than the same
+arithmetic on separate numbers, which it vectorises across the cells.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
-from jax.extend.core import Primitive
+import numpy as np
+from jax.extend.core import Literal
 from jaxtyping import Array
 
 _MOST_TERMS = 8
+_MOST_NUMBERS = 16
 _COMBINE = {"reduce_sum": jnp.add, "reduce_max": jnp.maximum, "reduce_min": jnp.minimum}
+_ELEMENTWISE = """abs add add_any and atan2 cbrt convert_element_type copy cos eq erf exp exp2 expm1
+    ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow select_n sign
+    sin square stop_gradient sub tanh"""
 
 
-def call_unrolled(fn: Callable[[Array], Array], vector: Array) -> Array:
-    """`fn(vector)`, up to the order of its sums."""
-    (result,) = _evaluate(jax.make_jaxpr(fn)(vector), vector)
-    return result
+def has_short_sum(fn: Callable[[Array], Array], like: jax.ShapeDtypeStruct) -> bool:
+    """Whether `fn` has a reduction or a dot product that would be written out."""
+    return _has_short_sum(jax.make_jaxpr(fn)(like))
 
 
-class _Inlined(Primitive):
-    """Takes a primitive's place in a jaxpr, and runs a function when the jaxpr is evaluated."""
-
-    def __init__(self, original: Primitive, function: Callable[..., Any]) -> None:
-        super().__init__(original.name)
-        self.multiple_results, self._function = original.multiple_results, function
-
-    def bind(self, *args: Any, **_: Any) -> Any:
-        return self._function(*args)
+def call_on_numbers(
+    fn: Callable[[Array], Array], numbers: Sequence[Array], shape: tuple[int, ...]
+) -> list[Array]:
+    """`fn` of the vector of this shape that holds `numbers`, up to the order of its sums."""
+    closed = jax.make_jaxpr(fn)(jax.ShapeDtypeStruct(shape, numbers[0].dtype))
+    (result,) = _evaluate(closed, [_Value(_holding(numbers, shape), is_parts=True)])
+    return [jnp.asarray(number) for number in result.parts.flat]
 
 
-def _evaluate(closed: Any, *args: Array) -> list[Any]:
-    equations = [
-        eqn.replace(primitive=_Inlined(eqn.primitive, form)) if (form := _written_out(eqn)) else eqn
+class _Value:
+    """An array, given `whole` or as `parts`: a NumPy array of the same shape that holds scalars."""
+
+    def __init__(self, given: Any, *, is_parts: bool = False) -> None:
+        setattr(self, "parts" if is_parts else "whole", given)
+
+    @functools.cached_property
+    def whole(self) -> Array:
+        parts = self.parts
+        return jnp.stack(list(parts.flat)).reshape(parts.shape) if parts.ndim else parts.item()
+
+    @functools.cached_property
+    def parts(self) -> np.ndarray:
+        whole, shape = self.whole, np.shape(self.whole)
+        return _holding(jnp.unstack(jnp.ravel(whole)) if shape else [whole], shape)
+
+
+def _holding(scalars: Iterable[Any], shape: tuple[int, ...]) -> np.ndarray:
+    return np.fromiter(scalars, object, math.prod(shape)).reshape(shape)
+
+
+def _has_short_sum(closed: Any) -> bool:
+    return any(
+        _has_short_sum(eqn.params["jaxpr"])
+        if eqn.primitive.name == "jit"
+        else eqn.primitive.name in (*_COMBINE, "dot_general") and _rule(eqn) is not None
         for eqn in closed.jaxpr.eqns
-    ]
-    return jax.core.eval_jaxpr(closed.jaxpr.replace(eqns=equations), closed.consts, *args)
+    )
 
 
-def _written_out(eqn: Any) -> Callable[..., Any] | None:
-    name, params = eqn.primitive.name, eqn.params
-    if name == "jit":
-        return functools.partial(_evaluate, params["jaxpr"])
-    if name not in (*_COMBINE, "dot_general"):
+def _evaluate(closed: Any, args: Sequence[_Value]) -> list[_Value]:
+    jaxpr = closed.jaxpr
+    known = dict(zip(jaxpr.invars, args, strict=True))
+    known.update(zip(jaxpr.constvars, map(_Value, closed.consts), strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[_Value]:
+        return [_Value(atom.val) if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for eqn in jaxpr.eqns:
+        inputs = read(eqn.invars)
+        if eqn.primitive.name == "jit":
+            outputs = _evaluate(eqn.params["jaxpr"], inputs)
+        elif rule := _rule(eqn):
+            results = _listed(eqn, rule(eqn, *(value.parts for value in inputs)))
+            outputs = [_Value(parts, is_parts=True) for parts in results]
+        else:
+            outputs = map(_Value, _listed(eqn, _bind(eqn, *(value.whole for value in inputs))))
+        known.update(zip(eqn.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _bind(eqn: Any, *args: Any) -> Any:
+    with eqn.ctx.manager:
+        return eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+
+
+def _listed(eqn: Any, result: Any) -> Sequence[Any]:
+    return result if eqn.primitive.multiple_results else [result]
+
+
+def _rule(eqn: Any) -> Callable[..., Any] | None:
+    """How to carry out an equation on parts, if its arrays are small and there is a way."""
+    name = eqn.primitive.name
+    if name not in _RULES:
         return None
-    inputs, result = [v.aval for v in eqn.invars], eqn.outvars[0].aval
-    if any(a.dtype != result.dtype for a in inputs) or result.size > _MOST_TERMS**2:
+    arrays = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+    if not all(0 < a.size <= _MOST_NUMBERS and isinstance(a.dtype, np.dtype) for a in arrays):
         return None
-    if name in _COMBINE:
-        terms = math.prod(inputs[0].shape[axis] for axis in params["axes"])
-        form = functools.partial(_reduce, _COMBINE[name], params["axes"])
-    else:
-        axes, (batch, _) = params["dimension_numbers"]
-        terms = (
-            0
-            if batch or result.size > _MOST_TERMS
-            else math.prod(inputs[0].shape[i] for i in axes[0])
-        )
-        form = functools.partial(_dot, axes)
-    return form if 0 < terms <= _MOST_TERMS else None
+    if name in _COMBINE and arrays[0].size > _MOST_TERMS * arrays[-1].size:
+        return None
+    if name == "dot_general":
+        (axes, _), (batch, _) = eqn.params["dimension_numbers"]
+        terms = math.prod(arrays[0].shape[axis] for axis in axes)
+        if batch or terms > _MOST_TERMS or len({a.dtype for a in arrays}) > 1:
+            return None
+    if name == "reshape" and eqn.params["dimensions"] is not None:
+        return None
+    return _RULES[name]
 
 
-def _slices(array: Array, axes: tuple[int, ...]) -> list[Array]:
-    moved = jnp.moveaxis(array, axes, tuple(range(len(axes))))
-    return list(moved.reshape(-1, *moved.shape[len(axes) :]))
+def _shape(eqn: Any) -> tuple[int, ...]:
+    return eqn.outvars[0].aval.shape
 
 
-def _reduce(combine: Callable[[Array, Array], Array], axes: tuple[int, ...], array: Array) -> Array:
-    return functools.reduce(combine, _slices(array, axes))
+def _each(eqn: Any, *inputs: np.ndarray) -> np.ndarray:
+    rows = zip(*(np.broadcast_to(parts, _shape(eqn)).flat for parts in inputs), strict=True)
+    return _holding((_bind(eqn, *row) for row in rows), _shape(eqn))
 
 
-def _dot(axes: tuple[tuple[int, ...], tuple[int, ...]], a: Array, b: Array) -> Array:
-    pairs = zip(_slices(a, axes[0]), _slices(b, axes[1]), strict=True)
-    return functools.reduce(jnp.add, (jnp.multiply.outer(left, right) for left, right in pairs))
+def _each_in_one_loop(eqn: Any, *inputs: np.ndarray) -> np.ndarray:
+    """XLA ends a loop at a root or quotient with several uses. An exact copy hides them from it."""
+    parts, dtype = _each(eqn, *inputs), eqn.outvars[0].aval.dtype
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return parts
+    bits = jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant
+    return _holding((jax.lax.reduce_precision(part, *bits) for part in parts.flat), parts.shape)
+
+
+def _terms(parts: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """A row for each index of the other axes."""
+    last = np.moveaxis(parts, axes, range(-len(axes), 0))
+    return last.reshape(-1, math.prod(parts.shape[axis] for axis in axes))
+
+
+def _reduce(eqn: Any, parts: np.ndarray) -> np.ndarray:
+    combine, rows = _COMBINE[eqn.primitive.name], _terms(parts, eqn.params["axes"])
+    return _holding((functools.reduce(combine, row) for row in rows), _shape(eqn))
+
+
+def _dot(eqn: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    left, right = map(_terms, (a, b), eqn.params["dimension_numbers"][0])
+    sums = (functools.reduce(jnp.add, map(jnp.multiply, u, v)) for u in left for v in right)
+    return _holding(sums, _shape(eqn))
+
+
+def _broadcast(eqn: Any, parts: np.ndarray) -> np.ndarray:
+    sizes = dict(zip(eqn.params["broadcast_dimensions"], parts.shape, strict=True))
+    padded = parts.reshape([sizes.get(axis, 1) for axis in range(len(_shape(eqn)))])
+    return np.broadcast_to(padded, _shape(eqn))
+
+
+def _slice(eqn: Any, parts: np.ndarray) -> np.ndarray:
+    start, stop, step = (eqn.params[key] for key in ("start_indices", "limit_indices", "strides"))
+    return parts[(*map(slice, start, stop, step or [1] * parts.ndim), ...)]
+
+
+def _unstack(eqn: Any, parts: np.ndarray) -> list[np.ndarray]:
+    first = np.moveaxis(parts, eqn.params["axis"], 0)
+    return [first[i, ...] for i in range(len(first))]
+
+
+_RULES: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(_ELEMENTWISE.split(), _each),
+    **dict.fromkeys(("div", "rsqrt", "sqrt"), _each_in_one_loop),
+    **dict.fromkeys(_COMBINE, _reduce),
+    **dict.fromkeys(("reshape", "squeeze"), lambda eqn, parts: parts.reshape(_shape(eqn))),
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda eqn, *parts: np.concatenate(parts, eqn.params["dimension"]),
+    "dot_general": _dot,
+    "slice": _slice,
+    "stack": lambda eqn, *parts: np.stack(parts, eqn.params["axis"]),
+    "transpose": lambda eqn, parts: parts.transpose(eqn.params["permutation"]),
+    "unstack": _unstack,
+}

@@ -6,6 +6,7 @@ stalk of any size.
 """
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -127,6 +128,20 @@ class BlockDiagonal(AbstractMatrix):
             return x
         stalks = x.reshape(self.count, -1, x.shape[1])
         return _blocks.multiply(self.values.astype(x.dtype), stalks).reshape(-1, x.shape[1])
+
+    def apply_to_coordinates(self, x: list[Array]) -> list[Array]:
+        """The product with stalks given as one array for each coordinate, with a row per cell."""
+        if self.blocks is None:
+            return x
+        flat = self.blocks.astype(x[0].dtype).reshape(len(self.blocks), -1, *[1] * (x[0].ndim - 1))
+        numbers = jnp.unstack(flat, axis=1)
+        if self.blocks.ndim < 3:
+            return [numbers[i % len(numbers)] * value for i, value in enumerate(x)]
+        places = np.arange(len(numbers)).reshape(self.blocks.shape[1:])
+        return [
+            functools.reduce(jnp.add, (numbers[k] * value for k, value in zip(row, x, strict=True)))
+            for row in (places.T if self.transposed else places)
+        ]
 
     def entries(self, size: int) -> Entries:
         blocks = self.values

@@ -98,7 +98,7 @@ def node_product(
 
 def _node_blocks(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks) -> Blocks:
     """Products are taken in edge order and moved once, so a gradient scatters only once."""
-    if layout.ends.nbytes < LARGE or not is_concrete(layout, a, middle, b):
+    if max(a.nbytes, b.nbytes) < LARGE or not is_concrete(layout, a, middle, b):
         return eagerly(_moved_terms, layout, a, middle, b)
     # On the host, a large matrix takes half the memory on the way, and ends up in huge pages.
     blocks, sums = map(np.asarray, eagerly(_terms, layout, a, middle, b))
