@@ -95,9 +95,9 @@ def finsler_rows(n):
         at_least=20,
     )
 
-    # Each product reads three values and an index for every neighbour; the peer, as many bytes.
+    # Each product reads two values and an index for every neighbour; the peer, as many bytes.
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    chunks = np.array_split(np.ones(2 * 4 * 2 * T.complex.num_cells(1), np.int32), cores)
+    chunks = np.array_split(np.ones(2 * 3 * 2 * T.complex.num_cells(1), np.int32), cores)
     with ThreadPoolExecutor(cores) as pool:
         times = race(ours, lambda: list(pool.map(np.max, chunks)))
     rate = sum(chunk.nbytes for chunk in chunks) / times[1] / 1e9

@@ -13,142 +13,173 @@ namespace sheafops {
 // Centred matrices with blocks of up to three numbers: the graph Laplacian, and the gradient and
 // divergence on a surface or in space. The last eight entries of a row reach into the next row and
 // are masked, since a loop over the remainder would be mispredicted once in every row.
-template <int P, int Q>
-struct EightEntries : SmallBlocks<float, P, Q> {
+//
+// A `rider` is a second matrix, of scalars, on the same pattern and input. It reuses the gathered
+// differences, which are most of the work.
+template <int P, int Q, bool kRider = false>
+struct EightEntries {
+  static_assert(P * Q <= 3 && (Q == 1 || !kRider));
   static constexpr int kSums = Q == 3 ? 4 : P * Q;
   static constexpr int kAhead = 256;  // Entries to prefetch: the hardware stops at each page.
 
+  SmallBlocks<float, P, Q> main;
+  SmallBlocks<float, 1, 1> rider = {};
+
   // Zeroes all but the first `count` lanes, for a count between -24 and 32.
-  template <bool kMasked>
   SHEAFOPS_AVX2 SHEAFOPS_INLINE static __m256 Keep(__m256 v, int64_t count) {
-    if constexpr (!kMasked) return v;
-    alignas(64) static constexpr int32_t kMask[64] = {-1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1,
-                                                      -1, -1, -1, -1, -1, -1, -1, -1, -1, -1, -1,
-                                                      -1, -1, -1, -1, -1, -1, -1, -1, -1, -1};
-    return _mm256_and_ps(v, _mm256_loadu_ps(reinterpret_cast<const float*>(kMask + 32 - count)));
+    alignas(64) static constexpr int64_t kMask[32] = {-1, -1, -1, -1, -1, -1, -1, -1,
+                                                      -1, -1, -1, -1, -1, -1, -1, -1};
+    return _mm256_and_ps(v, _mm256_loadu_ps(reinterpret_cast<const float*>(kMask) + 32 - count));
   }
 
-  // A stalk of one or two numbers, repeated across a vector.
+  // Two stalks of three numbers fill a vector as (-, a, a, a | b, b, b, -).
+  SHEAFOPS_AVX2 SHEAFOPS_INLINE static __m256 Pair(const float* a, const float* b) {
+    return _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(a - 1)), _mm_loadu_ps(b), 1);
+  }
+
   SHEAFOPS_AVX2 SHEAFOPS_INLINE static __m256 Repeat(const float* stalk) {
     if constexpr (Q == 1) return _mm256_broadcast_ss(stalk);
+    if constexpr (Q == 3) return Pair(stalk, stalk);
     double pair;
     std::memcpy(&pair, stalk, sizeof pair);
     return _mm256_castpd_ps(_mm256_set1_pd(pair));
   }
 
-  // Returns false, having added nothing, if a load would leave the input.
-  template <bool kMasked>
-  SHEAFOPS_AVX2 SHEAFOPS_INLINE bool Group(__m256* sums, const int32_t* j, const float* v,
-                                           int64_t left, __m256 centre) const {
-    const float* x = this->x;
-    __builtin_prefetch(j + kAhead);
-    __builtin_prefetch(v + kAhead * P * Q);
-    if constexpr (P * Q == 3) __builtin_prefetch(v + kAhead * P * Q + 16);
+  // The inputs of eight entries, each in the lanes of its block. False if a load would leave x.
+  SHEAFOPS_AVX2 SHEAFOPS_INLINE bool Gather(const int32_t* j, __m256* inputs) const {
     if constexpr (Q == 3) {
-      // Two entries fill a vector as (-, a, a, a | b, b, b, -).
       const __m256i all = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(j));
       const __m256i outermost =
           _mm256_or_si256(_mm256_cmpeq_epi32(all, _mm256_setzero_si256()),
-                          _mm256_cmpeq_epi32(all, _mm256_set1_epi32(this->a.num_columns - 1)));
+                          _mm256_cmpeq_epi32(all, _mm256_set1_epi32(main.a.num_columns - 1)));
       if (__builtin_expect(_mm256_movemask_epi8(outermost), 0)) return false;
       SHEAFOPS_UNROLL
-      for (int e = 0; e < 8; e += 2) {
-        const __m256 pair =
-            _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(x + 3 * int64_t{j[e]} - 1)),
-                                 _mm_loadu_ps(x + 3 * int64_t{j[e + 1]}), 1);
-        sums[e / 2] +=
-            _mm256_loadu_ps(v + 3 * e - 1) * Keep<kMasked>(pair - centre, 4 * (left - e));
+      for (int s = 0; s < 4; ++s) {
+        inputs[s] = Pair(main.x + 3 * int64_t{j[2 * s]}, main.x + 3 * int64_t{j[2 * s + 1]});
       }
-    } else {
-      __m256 b[8];
+      return true;
+    }
+    __m256 b[8];
+    SHEAFOPS_UNROLL
+    for (int e = 0; e < 8; ++e) b[e] = Repeat(main.x + Q * int64_t{j[e]});
+    if constexpr (P == 3) {
+      inputs[0] = _mm256_blend_ps(_mm256_blend_ps(b[0], b[1], 0x38), b[2], 0xC0);
+      inputs[1] = _mm256_blend_ps(_mm256_blend_ps(b[2], b[3], 0x0E),
+                                  _mm256_blend_ps(b[4], b[5], 0x80), 0xF0);
+      inputs[2] = _mm256_blend_ps(_mm256_blend_ps(b[5], b[6], 0x1C), b[7], 0xE0);
+      return true;
+    }
+    if constexpr (kSums == 1) {
       SHEAFOPS_UNROLL
-      for (int e = 0; e < 8; ++e) b[e] = Repeat(x + Q * int64_t{j[e]});
-      if constexpr (P == 3) {
-        // Twenty-four numbers fill three vectors, and each input meets three of them in a row.
-        const __m256 inputs[] = {_mm256_blend_ps(_mm256_blend_ps(b[0], b[1], 0x38), b[2], 0xC0),
-                                 _mm256_blend_ps(_mm256_blend_ps(b[2], b[3], 0x0E),
-                                                 _mm256_blend_ps(b[4], b[5], 0x80), 0xF0),
-                                 _mm256_blend_ps(_mm256_blend_ps(b[5], b[6], 0x1C), b[7], 0xE0)};
-        SHEAFOPS_UNROLL
-        for (int s = 0; s < 3; ++s) {
-          sums[s] +=
-              _mm256_loadu_ps(v + 8 * s) * Keep<kMasked>(inputs[s] - centre, 3 * left - 8 * s);
-        }
-      } else if constexpr (P * Q == 2) {
-        SHEAFOPS_UNROLL
-        for (int e = 0; e < 8; e += 4) {
-          const __m256 inputs = _mm256_blend_ps(_mm256_blend_ps(b[e], b[e + 1], 0x0C),
-                                                _mm256_blend_ps(b[e + 2], b[e + 3], 0xC0), 0xF0);
-          sums[e / 4] +=
-              _mm256_loadu_ps(v + 2 * e) * Keep<kMasked>(inputs - centre, 2 * (left - e));
-        }
-      } else {
-        SHEAFOPS_UNROLL
-        for (int e = 0; e < 4; ++e) b[e] = _mm256_blend_ps(b[2 * e], b[2 * e + 1], 0xAA);
-        const __m256 inputs = _mm256_blend_ps(_mm256_blend_ps(b[0], b[1], 0xCC),
-                                              _mm256_blend_ps(b[2], b[3], 0xCC), 0xF0);
-        sums[0] += _mm256_loadu_ps(v) * Keep<kMasked>(inputs - centre, left);
-      }
+      for (int e = 0; e < 4; ++e) b[e] = _mm256_blend_ps(b[2 * e], b[2 * e + 1], 0xAA);
+    }
+    SHEAFOPS_UNROLL
+    for (int s = 0; s < P * Q; ++s) {
+      inputs[s] = _mm256_blend_ps(_mm256_blend_ps(b[4 * s], b[4 * s + 1], 0xCC),
+                                  _mm256_blend_ps(b[4 * s + 2], b[4 * s + 3], 0xCC), 0xF0);
     }
     return true;
   }
 
-  SHEAFOPS_AVX2 SHEAFOPS_INLINE bool WideRow(int64_t i, int64_t k, int64_t stop) const {
-    const float *first = this->blocks + k * P * Q, *own = this->x + i * Q;
-    __m256 centre, sums[kSums] = {};
-    if constexpr (Q == 3) {
-      if (i == 0 || i == this->a.num_columns - 1) return false;
-      centre =
-          _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(own - 1)), _mm_loadu_ps(own), 1);
-    } else {
-      centre = Repeat(own);
+  // One lane for each entry, from inputs that repeat it P times.
+  SHEAFOPS_AVX2 SHEAFOPS_INLINE static __m256 OneEach(const __m256* inputs) {
+    if constexpr (P == 1) return inputs[0];
+    if constexpr (P == 2) {
+      return _mm256_permutevar8x32_ps(_mm256_blend_ps(inputs[0], inputs[1], 0xAA),
+                                      _mm256_setr_epi32(0, 2, 4, 6, 1, 3, 5, 7));
     }
-    const int32_t *j = this->a.columns + k + 1, *end = this->a.columns + stop;
-    const float* v = first + P * Q;
-    for (; end - j > 8; j += 8, v += 8 * P * Q) {
-      if (!Group<false>(sums, j, v, 8, centre)) return false;
-    }
-    if (!Group<true>(sums, j, v, end - j, centre)) return false;
+    return _mm256_permutevar8x32_ps(
+        _mm256_blend_ps(_mm256_blend_ps(inputs[0], inputs[1], 0x92), inputs[2], 0x24),
+        _mm256_setr_epi32(0, 3, 6, 1, 4, 7, 2, 5));
+  }
 
+  // Where a group's columns, blocks and rider's blocks start.
+  struct Cursor {
+    const int32_t* j;
+    const float *v, *w;
+  };
+
+  // Adds eight entries, or the first `left` of them. The last sum is the rider's.
+  template <bool kMasked>
+  SHEAFOPS_AVX2 SHEAFOPS_INLINE bool Group(__m256* sums, const Cursor& at, int64_t left,
+                                           __m256 centre) const {
+    const auto [j, v, w] = at;
+    __builtin_prefetch(j + kAhead);
+    __builtin_prefetch(v + kAhead * P * Q);
+    if constexpr (P * Q == 3) __builtin_prefetch(v + kAhead * P * Q + 16);
+    __m256 inputs[kSums];
+    if (!Gather(j, inputs)) return false;
+    SHEAFOPS_UNROLL
+    for (int s = 0; s < kSums; ++s) {
+      inputs[s] -= centre;
+      if constexpr (kMasked) inputs[s] = Keep(inputs[s], kSums * left - 8 * s);
+      sums[s] += _mm256_loadu_ps(Q == 3 ? v + 6 * s - 1 : v + 8 * s) * inputs[s];
+    }
+    if constexpr (kRider) {
+      __builtin_prefetch(w + kAhead);
+      sums[kSums] += _mm256_loadu_ps(w) * OneEach(inputs);
+    }
+    return true;
+  }
+
+  // Writes row i from the sums over its other entries and its `first` block.
+  SHEAFOPS_AVX2 SHEAFOPS_INLINE void Finish(int64_t i, const __m256* sums, const float* first,
+                                            __m256 centre) const {
+    float* y = main.y + i * P;
     if constexpr (Q == 3) {
       __m256 sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
       sum = _mm256_blend_ps(sum, _mm256_setzero_ps(), 0x81);
       const __m128 diagonal =
-          _mm_blend_ps(_mm_loadu_ps(first) * _mm_loadu_ps(own), _mm_setzero_ps(), 8);
-      this->y[i] =
-          Total<4, float>(_mm256_castps256_ps128(sum) + _mm256_extractf128_ps(sum, 1) + diagonal);
+          _mm_blend_ps(_mm_loadu_ps(first) * _mm256_extractf128_ps(centre, 1), _mm_setzero_ps(), 8);
+      *y = Total<4, float>(_mm256_castps256_ps128(sum) + _mm256_extractf128_ps(sum, 1) + diagonal);
     } else if constexpr (P == 3) {
       // Turn the second and third sums so that lane l holds component l % 3, as in the first.
       const __m256 a = sums[0];
       const __m256 b = _mm256_permutevar8x32_ps(sums[1], _mm256_setr_epi32(1, 2, 3, 4, 5, 6, 7, 0));
       const __m256 c = _mm256_permutevar8x32_ps(sums[2], _mm256_setr_epi32(2, 3, 4, 5, 6, 7, 0, 1));
       const __m256 six = a + b + c;
-      const float* s = this->x + i;
-      this->y[3 * i] = six[0] + six[3] + (a[6] + b[6]) + first[0] * *s;
-      this->y[3 * i + 1] = six[1] + six[4] + (a[7] + c[6]) + first[1] * *s;
-      this->y[3 * i + 2] = six[2] + six[5] + (b[7] + c[7]) + first[2] * *s;
+      y[0] = six[0] + six[3] + (a[6] + b[6]) + first[0] * centre[0];
+      y[1] = six[1] + six[4] + (a[7] + c[6]) + first[1] * centre[0];
+      y[2] = six[2] + six[5] + (b[7] + c[7]) + first[2] * centre[0];
     } else if constexpr (P * Q == 2) {
       const __m256 eight = sums[0] + sums[1];
       const __m128 four = _mm256_castps256_ps128(eight) + _mm256_extractf128_ps(eight, 1);
       const __m128 two =
           four + _mm_movehl_ps(four, four) + _mm_loadu_ps(first) * _mm256_castps256_ps128(centre);
-      if constexpr (P == 2) {
-        Store<2>(this->y + 2 * i, two);
-      } else {
-        this->y[i] = two[0] + two[1];
-      }
+      if constexpr (P == 2) Store<2>(y, two);
+      if constexpr (P == 1) *y = two[0] + two[1];
     } else {
-      this->y[i] = Total<8, float>(sums[0]) + *first * *own;
+      *y = Total<8, float>(sums[0]) + *first * centre[0];
+    }
+  }
+
+  // Returns false, having written nothing, if a load would leave the input.
+  SHEAFOPS_AVX2 SHEAFOPS_INLINE bool WideRow(int64_t i, int64_t start, int64_t stop) const {
+    if (Q == 3 && (i == 0 || i == main.a.num_columns - 1)) return false;
+    const __m256 centre = Repeat(main.x + i * Q);
+    __m256 sums[kSums + 1] = {};
+    const int32_t* end = main.a.columns + stop;
+    Cursor at{main.a.columns + start + 1, main.blocks + (start + 1) * P * Q,
+              kRider ? rider.blocks + start + 1 : nullptr};
+    for (; end - at.j > 8; at = {at.j + 8, at.v + 8 * P * Q, kRider ? at.w + 8 : nullptr}) {
+      if (!Group<false>(sums, at, 8, centre)) return false;
+    }
+    if (!Group<true>(sums, at, end - at.j, centre)) return false;
+    Finish(i, sums, main.blocks + start * P * Q, centre);
+    if constexpr (kRider) {
+      rider.y[i] = Total<8, float>(sums[kSums]) + rider.blocks[start] * centre[0];
     }
     return true;
   }
 
   SHEAFOPS_AVX2 static void Run(const EightEntries& kernel, int64_t begin, int64_t end) {
     const EightEntries self = kernel;
-    const int64_t last = self.a.num_entries() - 9;  // Groups that start later would overrun.
+    const int64_t last = self.main.a.num_entries() - 9;  // Groups that start later would overrun.
     for (int64_t i = begin; i < end; ++i) {
-      const int64_t start = self.a.offsets[i], stop = self.a.offsets[i + 1];
-      if (start == stop || stop > last || !self.WideRow(i, start, stop)) kernel(i, i + 1);
+      const int64_t start = self.main.a.offsets[i], stop = self.main.a.offsets[i + 1];
+      if (start < stop && stop <= last && self.WideRow(i, start, stop)) continue;
+      kernel.main(i, i + 1);
+      if constexpr (kRider) kernel.rider(i, i + 1);
     }
   }
 };

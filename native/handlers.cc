@@ -90,6 +90,42 @@ ffi::Error Multiply(ffi::ThreadPool pool, Indices offsets, Indices columns, ffi:
   });
 }
 
+template <int P>
+void MultiplyWithRider(ffi::ThreadPool& pool, const Product<float>& job,
+                       const Product<float>& rider) {
+#if defined(__x86_64__)
+  using Kernel = EightEntries<P, 1, true>;
+  if (HasAvx2()) return ForEachRow(pool, job.a, Kernel{{job}, {rider}}, Kernel::Run);
+#endif
+  MultiplyOneChannel(pool, job);
+  MultiplyOneChannel(pool, rider);
+}
+
+// Two centred matrices on one pattern, times one scalar channel. The second has scalar blocks.
+ffi::Error MultiplyPair(ffi::ThreadPool pool, Indices offsets, Indices columns, ffi::AnyBuffer a,
+                        ffi::AnyBuffer b, ffi::AnyBuffer x, Output ax, Output bx) {
+  const auto describe = [&](const ffi::AnyBuffer& blocks, Output& y) {
+    AskForHugePages(*y);
+    return Product<float>{Describe(offsets, columns, blocks, x, true), blocks.typed_data<float>(),
+                          x.typed_data<float>(), y->typed_data<float>()};
+  };
+  const Product<float> job = describe(a, ax), rider = describe(b, bx);
+  switch (job.a.p) {
+    case 1:
+      MultiplyWithRider<1>(pool, job, rider);
+      break;
+    case 2:
+      MultiplyWithRider<2>(pool, job, rider);
+      break;
+    case 3:
+      MultiplyWithRider<3>(pool, job, rider);
+      break;
+    default:
+      return ffi::Error::InvalidArgument("a pair's first blocks have one to three rows");
+  }
+  return ffi::Error::Success();
+}
+
 ffi::Error MultiplyOuter(ffi::ThreadPool pool, Indices offsets, Indices columns, ffi::AnyBuffer u,
                          ffi::AnyBuffer x, bool centred, Output blocks) {
   return WithFloatType(x.element_type(), [&](auto zero) {
@@ -99,15 +135,19 @@ ffi::Error MultiplyOuter(ffi::ThreadPool pool, Indices offsets, Indices columns,
   });
 }
 
-auto Signature() {
+auto PatternAndTwoArrays() {
   return ffi::Ffi::Bind()
       .Ctx<ffi::ThreadPool>()
       .Arg<Indices>()
       .Arg<Indices>()
       .Arg<ffi::AnyBuffer>()
-      .Arg<ffi::AnyBuffer>()
-      .Attr<bool>("centred")
-      .Ret<ffi::AnyBuffer>();
+      .Arg<ffi::AnyBuffer>();
+}
+
+auto Signature() { return PatternAndTwoArrays().Attr<bool>("centred").Ret<ffi::AnyBuffer>(); }
+
+auto PairSignature() {
+  return PatternAndTwoArrays().Arg<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>();
 }
 
 }  // namespace
@@ -116,4 +156,5 @@ auto Signature() {
 #pragma GCC visibility push(default)
 XLA_FFI_DEFINE_HANDLER_SYMBOL(sheafops_product, sheafops::Multiply, sheafops::Signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(sheafops_outer, sheafops::MultiplyOuter, sheafops::Signature());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(sheafops_pair, sheafops::MultiplyPair, sheafops::PairSignature());
 #pragma GCC visibility pop

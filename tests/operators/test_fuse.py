@@ -165,3 +165,31 @@ def test_a_graph_without_edges():
         assert not L(np.ones((3, 2))).any()
         assert L.to_scipy().nnz == 0
     assert F.d().fuse()(np.ones((3, 2))).shape == (0, 2)
+
+
+@pytest.mark.parametrize("width", [1, 2, 3])
+def test_terms_on_one_graph_share_their_first_pass(backend, rng, width):
+    n, m = 60, 500
+    edges = random_edges(rng, n, m)
+    K, maps = so.CellComplex.from_edges(edges, n), rng.normal(size=(2, m, width)) / 9
+    springs, f, batch = rng.random(m) / 9, rng.normal(size=n), rng.normal(size=(2, n))
+
+    def operator(springs):
+        L = paper_form(K, maps, jnp.eye(width))
+        return (so.compose("δ∘W∘d", L.domain, W=springs) + L).fuse()
+
+    def expected(springs, f):
+        d = np.eye(n)[edges[:, 1]] - np.eye(n)[edges[:, 0]]
+        return d.T @ (springs * (d @ f)) + by_hand(edges, n, maps, np.eye(width), f)
+
+    def results(apply):
+        gradient = jax.grad(lambda *args: jnp.sin(apply(*args)).sum(), (0, 1))
+        curvature = jax.jvp(gradient, (springs, f), (springs, batch[0]))
+        return apply(springs, f), curvature, jax.vmap(apply, (None, 0))(springs, batch)
+
+    actual = jax.jit(lambda: results(lambda springs, f: operator(springs)(f)))()
+    jax.tree.map(assert_close, actual, jax.jit(lambda: results(expected))())
+    L = operator(springs)
+    assert_close(L(batch.T).T, actual[2])
+    assert ("sheafops_pair" in jax.jit(L).lower(f).as_text()) == (backend == "native")
+    assert "sheafops_pair" not in jax.export.export(jax.jit(L), platforms=["cuda"])(f).mlir_module()

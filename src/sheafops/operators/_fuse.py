@@ -1,5 +1,6 @@
 """The rewrite behind `Operator.fuse`."""
 
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -14,6 +15,7 @@ from sheafops.operators._runs import Multiplier, Run, find_run, is_cellwise
 from sheafops.sparse._host import eagerly, inverse_permutation, is_concrete, on_device, take
 from sheafops.sparse._matrices import BlockDiagonal, BlockSparse
 from sheafops.sparse._ordering import local_order
+from sheafops.sparse._pair import can_ride
 
 
 def fuse(op: Operator) -> Operator:
@@ -59,13 +61,21 @@ class _Preparer:
 def _rewrite(op: Operator, replace: Callable[[Any], Operator]) -> Operator:
     """Replace each run, and each leaf outside the runs."""
     if isinstance(op, Sum):
-        return Sum(tuple(_rewrite(term, replace) for term in op.terms))
+        return _paired(Sum(tuple(_rewrite(term, replace) for term in op.terms)))
     factors, parts, i = factors_of(op), [], 0
     while i < len(factors):
         part = find_run(factors, i) or factors[i]
         parts.append(_rewrite(part, replace) if isinstance(part, Sum) else replace(part))
         i += len(part.factors) if isinstance(part, Run) else 1
     return product_of(parts)
+
+
+def _paired(total: Sum) -> Sum:
+    """Let two terms share their first pass over a graph. A linear sum must stay transposable."""
+    firsts = [factors_of(term)[-1] for term in total.terms]
+    matrices = {i: op.matrix for i, op in enumerate(firsts) if isinstance(op, Matrix)}
+    pairs = (p for p in itertools.permutations(matrices, 2) if can_ride(*(matrices[i] for i in p)))
+    return total if total.is_linear else Sum(total.terms, next(pairs, None))
 
 
 def _choose_order(plain: Operator) -> np.ndarray | None:

@@ -21,6 +21,7 @@ from sheafops.operators._coordinates import Coordinates, by_coordinates
 from sheafops.operators._space import Arrow, Space, require_addable
 from sheafops.sparse._host import eagerly, is_concrete, stored
 from sheafops.sparse._module import Module
+from sheafops.sparse._pair import apply_pair
 
 # Inside an expression, cochains travel flattened, with an axis of channels.
 Flat = Float[Array, "size channels"]
@@ -315,9 +316,10 @@ class Product(Operator):
 
 @final
 class Sum(Operator):
-    """A pointwise sum."""
+    """A pointwise sum. `paired` names two terms that start with matrices fit for `apply_pair`."""
 
     terms: tuple[Operator, ...]
+    paired: tuple[int, int] | None = eqx.field(static=True, default=None)
 
     @property
     def domain(self) -> Space:
@@ -332,7 +334,16 @@ class Sum(Operator):
         return all(term.is_linear for term in self.terms)
 
     def _apply(self, x: Flat) -> Flat:
-        return functools.reduce(operator.add, (term._apply(x) for term in self.terms))
+        started: dict[int, Flat] = {}
+        if self.paired is not None:
+            firsts: list[Any] = [factors_of(self.terms[i])[-1] for i in self.paired]
+            results = apply_pair(firsts[0].matrix, firsts[1].matrix, x)
+            started = dict(zip(self.paired, results, strict=True))
+        values = (
+            Product(factors_of(term)[:-1])._apply(started[i]) if i in started else term._apply(x)
+            for i, term in enumerate(self.terms)
+        )
+        return functools.reduce(operator.add, values)
 
     def _takes_coordinates(self) -> bool:
         return all(term._takes_coordinates() for term in self.terms)

@@ -137,6 +137,8 @@ class Space(Module):
 
     def check(self, x: ArrayLike) -> Float[Array, "*shape"]:
         """`x` as a JAX array of floats, or a ValueError if it is not an element of this space."""
+        if isinstance(x, jax.Array) and x.dtype == np.float32 and x.shape == self.shape:
+            return x
         if isinstance(x, Mapping):
             raise ValueError(f"an element of {self} is an array; convert a dict with `from_dict`")
         try:

@@ -18,9 +18,9 @@ def _load() -> bool:
     try:
         library = ctypes.CDLL(str(library_file))
         jax.devices("cpu")  # Once the runtime is up, it rejects an unusable kernel right here.
-        for name in ("sheafops_product", "sheafops_outer"):
+        for name in ("sheafops_product", "sheafops_outer", "sheafops_pair"):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
-    except (OSError, RuntimeError):
+    except (AttributeError, OSError, RuntimeError):
         return False
     return True
 

@@ -1,0 +1,73 @@
+"""Two matrices on one graph applied to one input, in a single pass.
+
+Gathering the neighbours' values is most of the work of a product with narrow blocks, so a weighted
+graph Laplacian costs little when it rides along with a gradient.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from sheafops.sparse._blocks import block_shape
+from sheafops.sparse._matrices import AbstractMatrix, BlockSparse
+from sheafops.sparse._native import backend
+
+_Results = tuple[Array, Array]
+
+
+def can_ride(matrix: AbstractMatrix, rider: AbstractMatrix) -> bool:
+    """Whether `apply_pair` takes these two."""
+    if not (isinstance(matrix, BlockSparse) and isinstance(rider, BlockSparse)):
+        return False
+    return (
+        matrix.centred
+        and rider.centred
+        and matrix.pattern.rows is rider.pattern.rows
+        and block_shape(matrix.values) in ((1, 1), (2, 1), (3, 1))
+        and block_shape(rider.values) == (1, 1)
+    )
+
+
+def apply_pair(matrix: BlockSparse, rider: BlockSparse, x: Float[Array, "size c"]) -> _Results:
+    """Both products with `x`. They can be differentiated, but not transposed directly."""
+    if x.shape == (matrix.pattern.shape[1], 1) and x.dtype == jnp.float32 and backend() == "native":
+        return _together(matrix, rider, x)
+    return _apart(matrix, rider, x)
+
+
+def _apart(matrix: BlockSparse, rider: BlockSparse, x: Array) -> _Results:
+    return matrix.apply(x), rider.apply(x)
+
+
+def _natively(matrix: BlockSparse, rider: BlockSparse, x: Array) -> _Results:
+    rows = matrix.pattern.rows
+    blocks = [a.values.astype(x.dtype).reshape(len(rows.columns), -1, 1) for a in (matrix, rider)]
+    results = [jax.ShapeDtypeStruct((rows.count * a.shape[1], 1), x.dtype) for a in blocks]
+    run = jax.ffi.ffi_call("sheafops_pair", results, vmap_method="sequential")
+    first, second = run(rows.offsets, rows.columns, *blocks, x[:, :, None])
+    return first, second
+
+
+@jax.custom_jvp
+@jax.jit
+def _together(matrix: BlockSparse, rider: BlockSparse, x: Array) -> _Results:
+    return jax.lax.platform_dependent(matrix, rider, x, cpu=_natively, default=_apart)
+
+
+def _together_jvp(primals: Any, tangents: Any) -> tuple[_Results, _Results]:
+    """The derivative of the separate products, with respect to only the arrays that vary."""
+    (leaves, tree), slopes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    varying = [i for i, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)]
+
+    def products(*values: Array) -> _Results:
+        given = dict(zip(varying, values, strict=True))
+        return _apart(*jax.tree.unflatten(tree, [given.get(i, a) for i, a in enumerate(leaves)]))
+
+    _, result = jax.jvp(products, [leaves[i] for i in varying], [slopes[i] for i in varying])
+    return _together(*primals), result
+
+
+_together.defjvp(_together_jvp, symbolic_zeros=True)
