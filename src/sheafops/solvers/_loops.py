@@ -8,6 +8,8 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
+from sheafops.solvers._checkpoint import step_if
+
 
 def while_loop(
     cond: Callable[[Any], Any],
@@ -35,10 +37,9 @@ def while_loop(
 
     def repeated(inner: Callable[[Any], Any]) -> Callable[[Any], Any]:
         def once(old: Any, _: None) -> tuple[Any, None]:
-            return jax.lax.cond(eqxi.unvmap_any(cond(old)), inner, lambda same: same, old), None
+            return step_if(eqxi.unvmap_any(cond(old)), inner, old), None
 
-        step = jax.checkpoint(once, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-        return lambda old: jax.lax.scan(step, old, length=length)[0]
+        return lambda old: jax.lax.scan(once, old, length=length)[0]
 
     run = masked
     for _ in range(levels):
