@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 
-def race(*contenders, rounds=7, seconds=0.15):
+def race(*contenders, rounds=21, seconds=0.15):
     """The median seconds per call of each function, warmed up and then timed in turns."""
     for contender in contenders:
         jax.block_until_ready(contender())

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -150,19 +149,18 @@ def build_row(n):
         L = finsler.stable_laplacian(finsler.PointCloud(points), finsler.Randers(DRIFT))
         return L(f)
 
-    start = time.perf_counter()
-    stiffness, _ = robust_laplacian.point_cloud_laplacian(points)
-    theirs = time.perf_counter() - start
+    def theirs():
+        return robust_laplacian.point_cloud_laplacian(points)[0]
+
     # The two are different discretisations, so each is checked against the exact energy of f.
     cloud = finsler.PointCloud(points)
     exact = cloud.volumes @ (f * TORUS.laplacian(lambda x: jnp.sin(x[0]), points))
     agree(2 * finsler.energy(cloud, scheme="stable")(f), exact, 0.01)
-    agree(f @ stiffness @ f, exact, 0.2)
+    agree(f @ theirs() @ f, exact, 0.2)
     report(
         "points to a first result",
         "`robust_laplacian`",
-        *race(ours, rounds=3),
-        theirs,
+        *race(ours, theirs, rounds=5),
         at_least=3,
         unit="s",
     )

@@ -9,8 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh, expm_multiply, splu
 from scipy.special import eval_legendre, jnp_zeros
 
-from sheafops.finsler import PointCloud
-from sheafops.finsler._stencil import paper_stencil, stable_stencil
+from sheafops.finsler import PointCloud, _stencil
+from sheafops.finsler._axes import symmetric_eigen
+from sheafops.finsler._stencil import paper_stencil
 from sheafops.io import read_points
 
 SPHERE = np.repeat([2.0, 6, 12], [3, 5, 2])
@@ -23,6 +24,16 @@ def sphere(rng, n, ambient=3):
 
 def grid(*axes):
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def stable_stencil(cloud, dtype):
+    """The stencil, written in the coordinates of the points."""
+    stencil = _stencil.stable_stencil(cloud, dtype)
+    if stencil.frames is None:
+        return stencil
+    E, ends = stencil.frames.astype(float), stencil.edges.T
+    tail, head = np.einsum("seij,sej->sei", E[ends], [stencil.tail, stencil.head])
+    return stencil._replace(tail=tail, head=head, fit=E @ stencil.fit @ E.mT, frames=None)
 
 
 def masses(stencil):
@@ -164,7 +175,8 @@ def awkward_cloud(rng):
 def test_stencils_are_finite_and_the_penalty_semidefinite_in_float32(seed):
     cloud = awkward_cloud(np.random.default_rng(seed))
     stencil = stable_stencil(cloud, np.float32)
-    assert all(np.isfinite(x).all() and x.dtype == np.float32 for x in stencil[2:])
+    stored = [x for x in _stencil.stable_stencil(cloud, np.float32)[2:] if x is not None]
+    assert all(np.isfinite(x).all() and x.dtype == np.float32 for x in stored)
     assert all(np.isfinite(x).all() for x in paper_stencil(cloud, np.float32, merged=True)[2:4])
     assert stencil.edges.dtype == np.int32
     assert np.array_equal(stencil.edges, np.unique(np.sort(stencil.edges), axis=0))
@@ -283,8 +295,22 @@ def test_spectrum_of_a_mesh_from_its_vertices(reference_data):
     assert np.abs(eigenvalues(cloud) / exact["spot.obj"] - 1).mean() < 0.02
 
 
-def test_an_operator_too_wide_for_memory_is_refused(rng):
-    points = np.zeros((150, 4000))
+def test_an_operator_too_wide_for_memory_is_refused(monkeypatch, rng):
+    monkeypatch.setattr(_stencil, "_LARGEST", 10_000)
+    points = np.zeros((150, 40))
     points[:, :3] = sphere(rng, 150)
     with pytest.raises(ValueError, match="principal components"):
         stable_stencil(PointCloud(points, dim=2, neighbors=6), np.float32)
+
+
+def test_the_closed_form_for_flat_patches_is_as_accurate_as_lapack(rng):
+    turns = np.linalg.qr(rng.normal(size=(3000, 3, 3)))[0]
+    turns[:500] = np.eye(3)
+    sizes = 10.0 ** rng.integers(-200, 200, (3000, 1))
+    spectra = -np.sort(-(rng.random((3000, 3)) ** rng.choice([0, 1, 5, 50], (3000, 3))))
+    spectra[0] = 0
+    matrices = turns * spectra[:, None] @ turns.mT
+    values, axes = symmetric_eigen(matrices * sizes[:, :, None])
+    assert np.abs(values / sizes - spectra).max() < 1e-14
+    assert np.abs(axes * spectra[:, None] @ axes.mT - matrices).max() < 1e-14
+    assert np.abs(axes @ axes.mT - np.eye(3)).max() < 1e-14

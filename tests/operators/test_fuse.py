@@ -141,6 +141,7 @@ def test_higher_cells_and_ragged_stalks(x64, rng):
 
 def test_scattered_nodes_are_renumbered_inside(backend, monkeypatch, rng):
     monkeypatch.setattr(_multiply, "LARGE", 1000)  # Assemble on the host, as for millions of edges.
+    monkeypatch.setattr(_multiply, "_BYTES_PER_CHUNK", 100_000)
     side = 160
     grid = rng.permutation(side**2).reshape(side, side)
     edges = np.concatenate(

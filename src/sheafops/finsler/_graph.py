@@ -7,8 +7,9 @@ from jaxtyping import Float, Int
 
 from sheafops.finsler._kernels import KERNELS
 from sheafops.finsler._lines import widen_lines
-from sheafops.finsler._neighbours import CHUNK, TIE, Pairs, Sites, Stars, in_parallel, pairs_within
+from sheafops.finsler._neighbours import CHUNK, TIE, Pairs, Sites, Stars, pairs_within
 from sheafops.finsler._sampling import estimate_dimension, reach
+from sheafops.sparse._threads import in_parallel
 
 # A listed pair puts its ends in one part only within this many radii of the point listed.
 _TRUST = 1.5

@@ -13,7 +13,10 @@ from sheafops.finsler._legendre import NormLike, lift_legendre, mean_square
 from sheafops.finsler._rows import copies_for, gradient_on_rows, laplacian_on_rows
 from sheafops.finsler._stencil import Stencil, paper_stencil, stable_stencil
 from sheafops.operators import Operator, identify
+from sheafops.operators._linear import Matrix, named
 from sheafops.sheaves import CellComplex, Sheaf, compose
+from sheafops.sparse._host import on_device
+from sheafops.sparse._matrices import BlockDiagonal
 
 Scheme = Literal["paper", "stable"]
 
@@ -70,9 +73,12 @@ def stable_laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
     F, T = _sheaves(stencil)
     fit, stiffness, rate = stencil.fit, stencil.stiffness, _relaxation_rate(stencil)
     assert fit is not None and stiffness is not None
+    E = _embedding(stencil, T)
     del stencil  # Its maps are large, and T has a copy.
-    J = lift_legendre(norm, T.cochains(0), cloud._copies)
+    J = lift_legendre(norm, T.cochains(0) if E is None else E.codomain, cloud._copies)
     s = mean_square(J)
+    if E is not None:  # This is E*∘J∘E, without the volumes, which cancel.
+        J = named(E.matrix.T, E.codomain, E.domain, "E*") @ J @ E
     if s.ndim:  # The norm varies. An edge's larger value keeps the penalty semidefinite.
         fit, stiffness = s[:, None, None] * fit, s[F.complex.edges].max(axis=1) * stiffness
         s, rate = 1.0, s * rate
@@ -110,8 +116,10 @@ def gradient(cloud: PointCloud, *, scheme: Scheme = "paper") -> Operator:
         >>> bool(np.allclose(g, [2.0, -1.0], atol=1e-4))
         True
     """
-    G = _gradient(*_sheaves(_stencil(cloud, scheme)))
-    return gradient_on_rows(G.fuse(), copies_for(cloud, scheme))
+    stencil = _stencil(cloud, scheme)
+    F, T = _sheaves(stencil)
+    G, E = _gradient(F, T), _embedding(stencil, T)
+    return gradient_on_rows((G if E is None else E @ G).fuse(), copies_for(cloud, scheme))
 
 
 def energy(
@@ -151,6 +159,16 @@ def _sheaves(stencil: Stencil) -> tuple[Sheaf, Sheaf]:
     if stencil.mass is None:
         return F, T
     return F.with_weights({0: stencil.mass}), T.with_weights({0: stencil.mass})
+
+
+def _embedding(stencil: Stencil, T: Sheaf) -> Matrix | None:
+    """The map E from tangent coordinates to the space around the points, if the two differ."""
+    if stencil.frames is None:
+        return None
+    n, ambient, _ = stencil.frames.shape
+    around = Sheaf.constant(CellComplex.from_edges([], n), ambient, name="T")
+    space = around.with_weights({0: stencil.mass}).cochains(0)
+    return named(BlockDiagonal(on_device(stencil.frames), n), T.cochains(0), space, "E")
 
 
 def _stencil(cloud: PointCloud, scheme: Scheme) -> Stencil:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from sheafops.finsler._neighbours import CHUNK, TIE, Sites, in_parallel
+from sheafops.finsler._neighbours import CHUNK, TIE, Sites
 from sheafops.finsler._sampling import spectra
+from sheafops.sparse._threads import in_parallel
 
 # The most neighbours that a point may take.
 _WIDEST = 512

@@ -1,8 +1,6 @@
 """Neighbour searches in open space or a periodic box, and chunked passes over a graph."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,9 +10,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from sheafops.sparse._threads import in_parallel
+
 # Numbers in the largest temporary of one chunk: small enough to stay near the processor's cache.
 CHUNK = 1 << 18
-_MAX_THREADS = 8
 # Distances that agree to this relative precision are tied, as on a grid.
 TIE = 1e-5
 
@@ -79,12 +78,6 @@ def _wrap(points: np.ndarray, period: np.ndarray) -> np.ndarray:
     return np.where(period > 0, np.where(inside < side, inside, 0.0), points)
 
 
-def in_parallel(work: Callable[[np.ndarray], None], chunks: Iterable[np.ndarray]) -> None:
-    """Call `work` on every chunk. NumPy and the tree release the GIL, so threads suffice."""
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
-        list(pool.map(work, chunks))
-
-
 class Pairs(NamedTuple):
     """Pairs x < y as compressed rows: the heads of x are `heads[starts[x] : starts[x + 1]]`."""
 
@@ -95,7 +88,11 @@ class Pairs(NamedTuple):
     def from_ends(a: np.ndarray, b: np.ndarray, n: int) -> "Pairs":
         """Pairs in any order and orientation, perhaps repeated."""
         ends = (np.minimum(a, b, dtype=np.int32), np.maximum(a, b, dtype=np.int32))
-        matrix = sparse.coo_array((np.ones(len(a), bool), ends), shape=(n, n)).tocsr()
+        pairs = sparse.coo_array((np.ones(len(a), bool), ends), shape=(n, n))
+        # Grouping by column and then by row sorts in linear time. The flag defers the merging.
+        pairs.has_canonical_format = True
+        matrix = pairs.tocsc().tocsr()
+        matrix.sum_duplicates()
         return Pairs(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32))
 
     def matrix(self, values: np.ndarray) -> Any:

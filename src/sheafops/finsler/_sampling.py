@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sheafops.finsler._neighbours import CHUNK, TIE, Pairs, Sites, in_parallel
+from sheafops.finsler._neighbours import CHUNK, TIE, Pairs, Sites
+from sheafops.sparse._threads import in_parallel
 
 _SAMPLE = 512
 

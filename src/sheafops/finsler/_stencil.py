@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import DTypeLike
 
+from sheafops.finsler._axes import principal_axes, symmetric_eigen
 from sheafops.finsler._cloud import PointCloud
 from sheafops.finsler._kernels import KERNELS
 from sheafops.finsler._neighbours import Stars, visit_stars
-from sheafops.finsler._tangents import principal_axes, symmetric_eigen
 
 # Weight of the misfit penalty. With a Gaussian kernel, smoothing the gradient takes ε²k⁴ from the
 # operator's symbol and the penalty restores ¾ α ε²k⁴. This value cancels the two.
@@ -32,16 +32,18 @@ class Stencil(NamedTuple):
         Σ_x mass_x [½F*(g_x)² − (s/2) g_xᵀ fit_x g_x] + (s/2) Σ_e stiffness_e (f_x − f_y)²,
 
     where s is the mean of F*² over unit directions. The terms in s sum to a positive semidefinite
-    form. A missing `mass` is one; a missing `fit` or `stiffness` is zero.
+    form. A missing `mass` is one; a missing `fit` or `stiffness` is zero. With `frames`, the maps
+    and `fit` are in their coordinates, and F* is taken of frames_x g_x.
     """
 
     num_points: int
     edges: Int[np.ndarray, "m 2"]
-    tail: Float[np.ndarray, "m D"]
-    head: Float[np.ndarray, "m D"]
+    tail: Float[np.ndarray, "m d"]
+    head: Float[np.ndarray, "m d"]
     mass: Float[np.ndarray, " u"] | None
     stiffness: Float[np.ndarray, " m"] | None
-    fit: Float[np.ndarray, "u D D"] | None
+    fit: Float[np.ndarray, "u d d"] | None
+    frames: Float[np.ndarray, "u D d"] | None
 
 
 class _EdgeEnds:
@@ -95,7 +97,7 @@ def paper_stencil(cloud: PointCloud, dtype: DTypeLike, *, merged: bool) -> Stenc
     visit_stars(sites, pairs, visit)
     cloud._warn_degenerate(degenerate, cloud._copies if merged else None)
     mass = None if counts is None else counts.astype(dtype)
-    return Stencil(n, pairs.edges(), maps.tail, maps.head, mass, None, None)
+    return Stencil(n, pairs.edges(), maps.tail, maps.head, mass, None, None, None)
 
 
 def _invert_spectrum(values: np.ndarray, cloud: PointCloud) -> np.ndarray:
@@ -117,12 +119,12 @@ def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
     is (α d / 2 tr C) m_x [Σ_y w_xy (f_x − f_y)² − g_xᵀ C g_x].
     """
     graph, dim, (n, ambient) = cloud._graph, cloud.dim, cloud._distinct.points.shape
-    _check_size((2 * len(graph.pairs.heads) + n * ambient) * ambient, ambient)
+    _check_size((2 * len(graph.pairs.heads) + n * ambient) * dim, ambient)
     frames, volumes, _ = cloud._tangents
     _check_range(volumes, graph.bandwidths, dtype)
-    maps = _EdgeEnds(len(graph.pairs.heads), (ambient,), dtype)
+    maps = _EdgeEnds(len(graph.pairs.heads), (dim,), dtype)
     springs = _EdgeEnds(len(graph.pairs.heads), (), dtype)
-    fit = np.zeros((n, ambient, ambient), dtype)
+    fit = np.zeros((n, dim, dim), dtype)
     rounding = 4 * float(np.finfo(np.float32).eps)
 
     def visit(stars: Stars) -> None:
@@ -135,21 +137,20 @@ def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
         weighted = tangents * weights[:, None]
         values, axes = symmetric_eigen(weighted @ tangents.transpose(0, 2, 1))
         damped = np.maximum(values, _DAMPING)
-        ambient_axes = (frame @ axes).transpose(0, 2, 1)
-        solve = (axes * (-mass / damped)[:, None]) @ ambient_axes
+        stored_axes = (axes if dim < ambient else frame @ axes).transpose(0, 2, 1)
+        solve = (axes * (-mass / damped)[:, None]) @ stored_axes
         maps.put(stars, weighted.transpose(0, 2, 1) @ solve)
         springs.put(stars, _ALPHA * mass * weights)
         # Rounding errors grow with the condition number. This keeps the penalty semidefinite.
         margin = 1 - rounding * dim * (1 / damped).sum(axis=1, keepdims=True)
-        scaled = ambient_axes * (_ALPHA * margin * values)[:, :, None]
-        block = ambient_axes.transpose(0, 2, 1) @ scaled
+        scaled = stored_axes * (_ALPHA * margin * values)[:, :, None]
+        block = stored_axes.transpose(0, 2, 1) @ scaled
         fit[stars.rows] = (block + block.transpose(0, 2, 1)) / 2
 
     visit_stars(cloud._distinct, graph.pairs, visit)
-    stiffness = springs.tail + springs.head
-    return Stencil(
-        n, graph.pairs.edges(), maps.tail, maps.head, volumes.astype(dtype), stiffness, fit
-    )
+    weights = volumes.astype(dtype), springs.tail + springs.head, fit
+    embedding = frames.astype(dtype) if dim < ambient else None
+    return Stencil(n, graph.pairs.edges(), maps.tail, maps.head, *weights, embedding)
 
 
 def _unroll(frame: np.ndarray, stars: Stars) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from sheafops.finsler._axes import principal_axes
 from sheafops.finsler._graph import Graph
 from sheafops.finsler._kernels import GAUSSIAN_RANGE
 from sheafops.finsler._neighbours import TIE, Sites, Stars, visit_stars
@@ -22,33 +23,6 @@ class Tangents(NamedTuple):
     frames: Float[np.ndarray, "n D d"]
     volumes: Float[np.ndarray, " n"]
     degenerate: Bool[np.ndarray, " n"]
-
-
-def principal_axes(
-    vectors: Float[np.ndarray, "b D k"], count: int
-) -> tuple[Float[np.ndarray, "b count"], Float[np.ndarray, "b D count"]]:
-    """The largest eigenvalues of V Vᵀ, descending, and their eigenvectors."""
-    _, ambient, width = vectors.shape
-    if count <= width < ambient:
-        axes, values, _ = np.linalg.svd(vectors, full_matrices=False)
-        return values[:, :count] ** 2, axes[:, :, :count]
-    values, axes = symmetric_eigen(vectors @ vectors.transpose(0, 2, 1))
-    return values[:, :count], axes[:, :, :count]
-
-
-def symmetric_eigen(
-    matrices: Float[np.ndarray, "b d d"],
-) -> tuple[Float[np.ndarray, "b d"], Float[np.ndarray, "b d d"]]:
-    """Eigenvalues of semidefinite matrices, descending, and eigenvectors in columns."""
-    if matrices.shape[1] != 2:
-        values, axes = np.linalg.eigh(matrices)
-        return np.maximum(values[:, ::-1], 0.0), axes[:, :, ::-1]
-    # The closed form saves a LAPACK call for each point of a surface.
-    a, b, c = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
-    half_gap, angle = np.hypot((a - c) / 2, b), np.arctan2(2 * b, a - c) / 2
-    values = np.stack([(a + c) / 2 + half_gap, np.maximum((a + c) / 2 - half_gap, 0.0)], axis=1)
-    cos, sin = np.cos(angle), np.sin(angle)
-    return values, np.stack([cos, -sin, sin, cos], axis=1).reshape(-1, 2, 2)
 
 
 def tangent_geometry(sites: Sites, graph: Graph, dim: int) -> Tangents:

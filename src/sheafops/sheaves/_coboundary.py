@@ -15,6 +15,7 @@ from sheafops.sparse._host import aligned_empty, array_module, eagerly, on_devic
 from sheafops.sparse._matrices import BlockSparse, block_entries
 from sheafops.sparse._module import Module
 from sheafops.sparse._pattern import Pattern
+from sheafops.sparse._threads import in_parallel, slices
 
 
 class Coboundary(Module):
@@ -68,10 +69,16 @@ def _signed(complex: CellComplex, k: int, stalks: tuple[Stalks, ...], maps: Any)
     signs, dtype = xp.asarray(complex._signs[k]), jax.dtypes.canonicalize_dtype(maps.dtype)
     if _is_ragged(k, stalks):
         signs = signs[coordinates(complex, k, stalks)[0]]
-    signs = signs.reshape(-1, *[1] * (maps.ndim - 1))
-    if xp is np:
-        return on_device(np.multiply(np.asarray(maps), signs, out=aligned_empty(maps.shape, dtype)))
-    return maps * signs.astype(dtype)
+    if xp is not np:
+        return maps * signs.reshape(-1, *[1] * (maps.ndim - 1)).astype(dtype)
+    maps, signed = np.asarray(maps), aligned_empty(maps.shape, dtype)
+
+    def fill(part: slice) -> None:  # NumPy broadcasts slowly along a short last axis.
+        spread = signs[part].repeat(math.prod(maps.shape[1:])).reshape(maps[part].shape)
+        np.multiply(maps[part], spread, out=signed[part])
+
+    in_parallel(fill, slices(len(maps)))
+    return on_device(signed)
 
 
 def check_commutes(

@@ -4,6 +4,7 @@ Tangent vectors of a surface are stored with three coordinates, yet all the maps
 only a plane. Writing them in a frame of that plane shrinks every block of a product.
 """
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ from jaxtyping import Array, Float, Int
 from sheafops.sparse._blocks import Blocks
 from sheafops.sparse._host import aligned_empty, is_concrete, on_device
 from sheafops.sparse._pattern import Pattern
+from sheafops.sparse._threads import in_parallel, slices
 
 # With fewer numbers than this the blocks stay in the cache, and looking costs more than it saves.
 _FEWEST_NUMBERS = 1 << 19
-_NUMBERS_PER_CHUNK = 1 << 17
+_NUMBERS_PER_CHUNK = 1 << 18
 _FLOAT = np.finfo(np.float32)
 # How far a coordinate may lie from the others' span, relative to its own size: rounding, no more.
 _TOLERANCE = 4 * float(_FLOAT.eps)
@@ -52,20 +54,26 @@ def in_frames(incidence: Pattern, blocks: Blocks) -> Framed | None:
     offsets, by_node = np.asarray(incidence.transposed.offsets), np.asarray(incidence.order)
     counts, step = np.diff(offsets), max(_NUMBERS_PER_CHUNK // (s * p), 1)
     used = np.flatnonzero(counts)
-    found: list[tuple[np.ndarray, _Choice]] = []
-    for part in np.split(used, np.flatnonzero(np.diff(offsets[used] // step)) + 1):
+    parts = np.split(used, np.flatnonzero(np.diff(offsets[used] // step)) + 1)
+    hopeless = threading.Event()
+
+    def search(part: np.ndarray) -> _Choice | None:
+        if hopeless.is_set():
+            return None
         maps = values.take(by_node[offsets[part[0]] : offsets[part[-1] + 1]], axis=0)
         choice = _choose(maps.reshape(-1, p).T.copy(), s * counts[part], most)
-        if choice is None:
-            return None
-        found.append((part, choice))
-    rank = max(1, *(choice.kept.shape[1] for _, choice in found))
+        return hopeless.set() if choice is None else choice
+
+    found = [choice for choice in in_parallel(search, parts) if choice is not None]
+    if hopeless.is_set():
+        return None
+    rank = max(1, *(choice.kept.shape[1] for choice in found))
     whole = _Choice(
         np.zeros((nodes, rank), np.int32),
         np.zeros((nodes, rank), np.float32),
         np.zeros((nodes, p, rank), np.float32),
     )
-    for part, choice in found:
+    for part, choice in zip(parts, found, strict=True):
         for target, source in zip(whole, choice, strict=True):
             target[part, ..., : source.shape[-1]] = source
     kept = _kept_columns(values, whole, np.asarray(incidence.rows.columns), step)
@@ -125,8 +133,10 @@ def _kept_columns(values: np.ndarray, choice: _Choice, nodes: np.ndarray, step: 
     _, s, p = values.shape
     result = aligned_empty((len(values), s, choice.kept.shape[1]), values.dtype)
     starts = np.repeat(p * np.arange(step * s), result.shape[2]).reshape(step, s, -1)
-    for start in range(0, len(values), step):
-        part = slice(start, start + step)
+
+    def fill(part: slice) -> None:
         kept, scales = (table.take(nodes[part], axis=0)[:, None] for table in choice[:2])
         np.multiply(values[part].take(starts[: len(kept)] + kept), scales, out=result[part])
+
+    in_parallel(fill, slices(len(values), step))
     return on_device(result)

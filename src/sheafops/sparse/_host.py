@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from sheafops.sparse._threads import in_parallel, slices
+
 Result = TypeVar("Result")
 
 # From this many bytes, it matters how an array's memory is obtained.
@@ -95,9 +97,23 @@ def inverse_permutation(order: Any) -> Any:
     if not is_concrete(order):
         positions = jnp.arange(len(order), dtype=jnp.int32)
         return jnp.zeros_like(positions).at[order].set(positions, unique_indices=True)
-    rank = np.empty(len(order), np.int32)
-    rank[np.asarray(order)] = np.arange(len(order), dtype=np.int32)
+    order, rank = np.asarray(order), aligned_empty((len(order),), np.int32)
+
+    def fill(part: slice) -> None:
+        rank[order[part].astype(np.intp)] = np.arange(*part.indices(len(order)), dtype=np.int32)
+
+    in_parallel(fill, slices(len(order)))
     return rank
+
+
+def gathered(array: Any, index: Any) -> Any:
+    """`array[index]` for indices in range: on the host, and ready for `on_device`, if known."""
+    if not is_concrete(array, index):
+        return take(array, index)
+    array, index = np.asarray(array), np.asarray(index)
+    result = aligned_empty((len(index), *array.shape[1:]), array.dtype)
+    in_parallel(lambda part: array.take(index[part], 0, result[part], "clip"), slices(len(index)))
+    return result
 
 
 def offsets_of(counts: Any) -> Any:

@@ -1,5 +1,6 @@
 """Products of sparse matrices, differentiable in their values."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from sheafops.sparse._host import (
     aligned_empty,
     array_module,
     eagerly,
+    gathered,
     inverse_permutation,
     is_concrete,
     offsets_of,
@@ -24,10 +26,11 @@ from sheafops.sparse._host import (
 from sheafops.sparse._matrices import BlockSparse, Entries
 from sheafops.sparse._native import backend
 from sheafops.sparse._pattern import SEGMENT, Pattern, Rows
+from sheafops.sparse._threads import slices
 
 # Padding makes the shapes depend on the degrees, and so costs a compilation for each graph.
 _WORTH_ALIGNING = 50_000
-_CHUNK = 1 << 16
+_BYTES_PER_CHUNK = 1 << 21
 
 
 class Adjacency(NamedTuple):
@@ -50,22 +53,25 @@ def adjacency(incidence: Pattern, order: np.ndarray | None = None) -> Adjacency:
         xp.asarray(a)
         for a in (incidence.rows.columns, incidence.transposed.offsets, incidence.order)
     )
-    starts, counts = starts[:-1], xp.diff(starts) + 1
-    if order is not None:
-        starts, counts = starts[order], counts[order]
-    offsets, size = offsets_of(counts), len(nodes) + len(counts)
-    row = repeated_range(counts, size)
-    position = xp.arange(size, dtype=np.int32)
-    is_diagonal = position == offsets[row]
+    rank = (
+        xp.arange(len(starts) - 1, dtype=np.int32) if order is None else inverse_permutation(order)
+    )
+    counts = xp.diff(starts) + 1
+    offsets = offsets_of(counts if order is None else counts[order])
+    place = gathered(offsets[rank] + 1 - starts[:-1], nodes)
+    place += inverse_permutation(by_node)
     # Diagonal entries are numbered after the ends, which makes `ends` a permutation.
-    ends = by_node[xp.maximum(position + (starts - offsets[:-1] - 1)[row], 0)]
-    ends = xp.where(is_diagonal, row + len(nodes), ends)
-    other = xp.where(is_diagonal, 0, ends ^ 1)
-    mirror = xp.where(is_diagonal, position, inverse_permutation(ends)[other])
-    del position, other
-    rows = Rows.of(offsets, row[mirror])
-    owners = incidence.rows.columns if order is None else inverse_permutation(order)[nodes]
-    layout = Adjacency(Pattern(rows, rows, on_device(mirror)), on_device(ends), on_device(owners))
+    ends = inverse_permutation(xp.concatenate([place, offsets[:-1]]))
+
+    def from_far_ends(at_ends: Any, on_diagonal: Any) -> Any:
+        far = xp.stack([at_ends[1::2], at_ends[::2]], axis=1).ravel()
+        return gathered(xp.concatenate([far, on_diagonal]), ends)
+
+    mirror = on_device(from_far_ends(place, offsets[:-1]))
+    del place
+    owners = incidence.rows.columns if order is None else on_device(gathered(rank, nodes))
+    rows = Rows.of(offsets, from_far_ends(xp.asarray(owners), xp.arange(len(rank), dtype=np.int32)))
+    layout, size = Adjacency(Pattern(rows, rows, mirror), on_device(ends), owners), len(ends)
     is_native = jax.default_backend() == "cpu" and backend() == "native"
     return layout if is_native or xp is not np or size < _WORTH_ALIGNING else _aligned(layout)
 
@@ -97,38 +103,69 @@ def node_product(
 
 
 def _node_blocks(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks) -> Blocks:
-    """Products are taken in edge order and moved once, so a gradient scatters only once."""
     if max(a.nbytes, b.nbytes) < LARGE or not is_concrete(layout, a, middle, b):
-        return eagerly(_moved_terms, layout, a, middle, b)
-    # On the host, a large matrix takes half the memory on the way, and ends up in huge pages.
-    blocks, sums = map(np.asarray, eagerly(_terms, layout, a, middle, b))
-    ends = np.asarray(layout.ends)
-    moved = aligned_empty((len(ends), *blocks.shape[1:]), blocks.dtype)
-    for start in range(0, len(ends), _CHUNK):
-        part = slice(start, start + _CHUNK)
-        blocks.take(ends[part], axis=0, out=moved[part], mode="clip")
-    diagonal = np.flatnonzero(ends >= len(blocks))
-    moved[diagonal] = sums[ends[diagonal] - len(blocks)]
-    return on_device(moved)
+        return eagerly(_at_once, layout, a, middle, b)
+    return eagerly(_chunk_by_chunk, layout, a, middle, b)
 
 
 @jax.jit
-def _moved_terms(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks) -> Blocks:
-    return take(jnp.concatenate(_terms(layout, a, middle, b)), layout.ends)
+def _at_once(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks) -> Blocks:
+    """Products are taken in edge order and moved once, so a gradient scatters only once."""
+    far = b.reshape(-1, 2, *b.shape[1:])[:, ::-1].reshape(b.shape)
+    if middle is not None and len(middle) > 1:
+        middle = jnp.repeat(middle, 2, axis=0)
+    blocks, shares = _terms(a, middle, b, far)
+    sums = jax.ops.segment_sum(shares, layout.owners, layout.pattern.shape[0] + 1)
+    return take(_written_out(jnp.concatenate([blocks, sums])), layout.ends)  # Padding is zero.
+
+
+def _chunk_by_chunk(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks) -> Blocks:
+    """The same with no large temporary, and with the result in huge pages."""
+    ends, offsets = np.asarray(layout.ends), np.asarray(layout.pattern.rows.offsets)
+    like, _ = jax.eval_shape(_terms_at, a, middle, b, ends[:1])
+    result = aligned_empty((len(ends), *like.shape[1:]), like.dtype)
+    step = min(max(_BYTES_PER_CHUNK // result[:1].nbytes, 1), len(ends))
+    sums = np.zeros((len(offsets) - 1, *like.shape[1:]), like.dtype)
+
+    def start(part: slice) -> tuple[Blocks, Blocks]:
+        padding = np.full(step - len(ends[part]), len(a), ends.dtype)
+        return _terms_at(a, middle, b, np.concatenate([ends[part], padding]))
+
+    parts = slices(len(ends), step)
+    # XLA works on the next chunk while this one is copied.
+    started = itertools.pairwise(itertools.chain(map(start, parts), [()]))
+    for part, (terms, _) in zip(parts, started, strict=True):
+        (blocks, shares), size = map(np.asarray, terms), len(ends[part])
+        result[part] = blocks[:size]
+        first, last = offsets.searchsorted(np.int32([part.start, part.start + size - 1]), "right")
+        starts = np.maximum(offsets[first - 1 : last] - part.start, 0)
+        sums[first - 1 : last] += np.add.reduceat(shares, starts)
+    result[offsets[:-1]] = sums
+    return on_device(result)
 
 
 @jax.jit
-def _terms(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Blocks) -> tuple[Blocks, Blocks]:
-    """The block of each end; and the sum of each row, followed by a zero for padding."""
-    left, far = _blocks.transpose(a), b.reshape(-1, 2, *b.shape[1:])[:, ::-1].reshape(b.shape)
+def _terms_at(a: Blocks, middle: Blocks | None, b: Blocks, ends: Array) -> tuple[Blocks, Blocks]:
+    """The terms of these ends, and zeros for the numbers past the last end."""
+    near = jnp.minimum(ends, len(a) - 1)
+    if middle is not None and len(middle) > 1:
+        middle = take(middle, near // 2)
+    left = jnp.where((ends == near).reshape(-1, *[1] * (a.ndim - 1)), take(a, near), 0)
+    blocks, shares = _terms(left, middle, take(b, near), take(b, near ^ 1))
+    return _written_out(blocks), _written_out(shares)
+
+
+def _terms(a: Blocks, middle: Blocks | None, near: Blocks, far: Blocks) -> tuple[Blocks, Blocks]:
+    """The block of each end, and its share of its row's sum."""
+    left = _blocks.transpose(a)
     if middle is not None:
-        left = _blocks.multiply(left, middle if len(middle) == 1 else jnp.repeat(middle, 2, axis=0))
+        left = _blocks.multiply(left, middle)
     # Adding an edge's two blocks first makes the row sums of a difference exactly zero.
-    blocks, sums = _blocks.multiply(left, far), _blocks.multiply(left, b + far)
-    sums = jax.ops.segment_sum(sums, layout.owners, layout.pattern.shape[0] + 1)
-    if blocks.ndim == 2:
-        return _blocks.full(blocks, blocks.shape[1]), _blocks.full(sums, blocks.shape[1])
-    return blocks, sums
+    return _blocks.multiply(left, far), _blocks.multiply(left, near + far)
+
+
+def _written_out(blocks: Blocks) -> Blocks:
+    return _blocks.full(blocks, blocks.shape[1]) if blocks.ndim == 2 else blocks
 
 
 def count_terms(a: Entries, b: Entries, inner: int) -> int:

@@ -1,0 +1,25 @@
+"""Spreading host work over threads. NumPy and SciPy release the GIL, so threads suffice."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Chunk = TypeVar("Chunk")
+Result = TypeVar("Result")
+
+_MAX_THREADS = 8
+
+
+def in_parallel(work: Callable[[Chunk], Result], chunks: Iterable[Chunk]) -> list[Result]:
+    """The result of `work` on every chunk."""
+    chunks = list(chunks)
+    if len(chunks) < 2:
+        return [work(chunk) for chunk in chunks]
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
+        return list(pool.map(work, chunks))
+
+
+def slices(length: int, step: int = 1 << 17) -> list[slice]:
+    """A range cut into chunks, by default of a size whose temporaries stay in the cache."""
+    return [slice(start, start + step) for start in range(0, length, step)]
