@@ -163,6 +163,7 @@ def compare(data, name, maps):
     ours, theirs = harness.race(
         lambda: so.nn.fit_nodes(network, data, learning_rate=0.01, epochs=EPOCHS, key=key).epoch,
         torch_epoch(twin, data),
+        rounds=7,
     )
     work = f"Epoch on {name}, {maps} maps"
     harness.report(work, f"PyTorch {torch.__version__}", ours / EPOCHS, theirs, at_least=4)

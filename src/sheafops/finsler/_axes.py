@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from sheafops.sparse._threads import matmul
+
 _Eigenpairs = tuple[Float[np.ndarray, "b d"], Float[np.ndarray, "b d d"]]
 
 
@@ -14,7 +16,7 @@ def principal_axes(
     if count <= width < ambient:
         axes, values, _ = np.linalg.svd(vectors, full_matrices=False)
         return values[:, :count] ** 2, axes[:, :, :count]
-    values, axes = symmetric_eigen(vectors @ vectors.transpose(0, 2, 1))
+    values, axes = symmetric_eigen(matmul(vectors, vectors.mT))
     return values[:, :count], axes[:, :, :count]
 
 

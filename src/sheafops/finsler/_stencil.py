@@ -10,6 +10,7 @@ from sheafops.finsler._axes import principal_axes, symmetric_eigen
 from sheafops.finsler._cloud import PointCloud
 from sheafops.finsler._kernels import KERNELS
 from sheafops.finsler._neighbours import Stars, visit_stars
+from sheafops.sparse._threads import matmul
 
 # Weight of the misfit penalty. With a Gaussian kernel, smoothing the gradient takes ε²k⁴ from the
 # operator's symbol and the penalty restores ¾ α ε²k⁴. This value cancels the two.
@@ -91,8 +92,8 @@ def paper_stencil(cloud: PointCloud, dtype: DTypeLike, *, merged: bool) -> Stenc
         inverse = _invert_spectrum(values, cloud)
         if counts is not None:
             inverse *= counts[stars.rows, None]
-        tangents = axes.transpose(0, 2, 1) @ stars.offsets * weights[:, None]
-        maps.put(stars, tangents.transpose(0, 2, 1) @ (-axes * inverse[:, None]).transpose(0, 2, 1))
+        tangents = matmul(axes.mT, stars.offsets) * weights[:, None]
+        maps.put(stars, matmul(tangents.mT, (-axes * inverse[:, None]).mT))
 
     visit_stars(sites, pairs, visit)
     cloud._warn_degenerate(degenerate, cloud._copies if merged else None)
@@ -135,17 +136,17 @@ def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
         spread = np.einsum("bk,bk->b", weights, np.maximum(lengths, 0.5 * stars.squares))
         weights *= (dim / np.where(spread > 1e-290, spread, np.inf))[:, None]
         weighted = tangents * weights[:, None]
-        values, axes = symmetric_eigen(weighted @ tangents.transpose(0, 2, 1))
+        values, axes = symmetric_eigen(matmul(weighted, tangents.mT))
         damped = np.maximum(values, _DAMPING)
-        stored_axes = (axes if dim < ambient else frame @ axes).transpose(0, 2, 1)
-        solve = (axes * (-mass / damped)[:, None]) @ stored_axes
-        maps.put(stars, weighted.transpose(0, 2, 1) @ solve)
+        stored_axes = (axes if dim < ambient else matmul(frame, axes)).mT
+        solve = matmul(axes * (-mass / damped)[:, None], stored_axes)
+        maps.put(stars, matmul(weighted.mT, solve))
         springs.put(stars, _ALPHA * mass * weights)
         # Rounding errors grow with the condition number. This keeps the penalty semidefinite.
         margin = 1 - rounding * dim * (1 / damped).sum(axis=1, keepdims=True)
         scaled = stored_axes * (_ALPHA * margin * values)[:, :, None]
-        block = stored_axes.transpose(0, 2, 1) @ scaled
-        fit[stars.rows] = (block + block.transpose(0, 2, 1)) / 2
+        block = matmul(stored_axes.mT, scaled)
+        fit[stars.rows] = (block + block.mT) / 2
 
     visit_stars(cloud._distinct, graph.pairs, visit)
     weights = volumes.astype(dtype), springs.tail + springs.head, fit
@@ -158,7 +159,7 @@ def _unroll(frame: np.ndarray, stars: Stars) -> tuple[np.ndarray, np.ndarray]:
 
     Projection shortens distances on a curved manifold. Each gets back its length, within a limit.
     """
-    tangents = frame.transpose(0, 2, 1) @ stars.offsets
+    tangents = matmul(frame.mT, stars.offsets)
     flat = np.einsum("bik,bik->bk", tangents, tangents)
     lengths = np.minimum(stars.squares, _STRETCH**2 * flat)
     tangents *= np.sqrt(lengths / np.maximum(flat, 1e-300))[:, None]

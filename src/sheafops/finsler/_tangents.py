@@ -10,6 +10,7 @@ from sheafops.finsler._graph import Graph
 from sheafops.finsler._kernels import GAUSSIAN_RANGE
 from sheafops.finsler._neighbours import TIE, Sites, Stars, visit_stars
 from sheafops.finsler._volumes import ball_volume, cell_volumes
+from sheafops.sparse._threads import matmul
 
 # A neighbourhood is degenerate if its least tangential variance is below this share of its largest.
 FLAT = 1e-4
@@ -36,7 +37,7 @@ def tangent_geometry(sites: Sites, graph: Graph, dim: int) -> Tangents:
         # The point itself takes part, with the weight of its nearest neighbour.
         own = np.maximum(weights.max(axis=1, keepdims=True), 1e-300)
         weights /= own
-        mean = stars.offsets @ weights[:, :, None] / (1 + weights.sum(axis=1))[:, None, None]
+        mean = matmul(stars.offsets, weights[:, :, None]) / (1 + weights.sum(axis=1))[:, None, None]
         centred = (stars.offsets - mean) * np.sqrt(weights)[:, None]
         values, axes = principal_axes(np.concatenate([centred, mean], axis=2), dim)
         degenerate[stars.rows] = values[:, -1] <= FLAT * values[:, 0]
@@ -59,7 +60,7 @@ def _volumes(
 ) -> Float[np.ndarray, " b"]:
     """The cells that the neighbours within `radius` leave, kept clear of zero."""
     dim = frames.shape[2]
-    tangents = (frames / radius[:, None, None]).transpose(0, 2, 1) @ stars.offsets
+    tangents = matmul((frames / radius[:, None, None]).mT, stars.offsets)
     squares = stars.squares / radius[:, None] ** 2
     near = stars.real & (squares < 1 + TIE)
     cells = cell_volumes(tangents * near[:, None], squares * near, weights)

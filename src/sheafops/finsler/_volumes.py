@@ -10,6 +10,8 @@ from functools import cache
 import numpy as np
 from jaxtyping import Float
 
+from sheafops.sparse._threads import matmul
+
 # No wall is nearer than this, in neighbourhood radii, so that poles stay finite.
 _NEAREST_WALL = 1e-4
 # A cell that no neighbour closes ends this far away, in neighbourhood radii.
@@ -58,11 +60,11 @@ def _rim(tangents: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, "b d wa
     At an interior point they lie beyond the cell and change nothing.
     """
     size, dim, _ = tangents.shape
-    outward = -(tangents @ np.stack([np.sqrt(weights), (weights * weights) ** 2], axis=2))
+    outward = -matmul(tangents, np.stack([np.sqrt(weights), (weights * weights) ** 2], axis=2))
     lengths = np.linalg.norm(outward, axis=1, keepdims=True)
     axes = np.broadcast_to(np.hstack([np.eye(dim), -np.eye(dim)]), (size, dim, 2 * dim))
     normals = np.concatenate([outward / np.where(lengths > 1e-100, lengths, np.inf), axes], axis=2)
-    extents = (normals.transpose(0, 2, 1) @ tangents).max(axis=2)
+    extents = matmul(normals.mT, tangents).max(axis=2)
     return normals / extents.clip(_NEAREST_WALL, _FARTHEST_WALL)[:, None]
 
 
@@ -76,7 +78,7 @@ def _polygon_areas(poles: Float[np.ndarray, "b 2 k"]) -> Float[np.ndarray, " b"]
     while len(active):
         heading = 1j * wall / np.abs(wall)
         probes = np.stack([heading, corner]).view(float).reshape(2, -1, 2).transpose(1, 0, 2)
-        approach, level = (probes @ poles).transpose(1, 0, 2)
+        approach, level = matmul(probes, poles).transpose(1, 0, 2)
         # The next wall is the one approached fastest for its distance.
         chosen = (approach / (1 + 1e-9 - level)).argmax(axis=1)
         following = _pole(poles, chosen)
