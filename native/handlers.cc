@@ -6,6 +6,7 @@
 #include <type_traits>
 
 #include "avx2.h"
+#include "channels.h"
 #include "outer.h"
 #include "parallel.h"
 #include "product.h"
@@ -63,6 +64,25 @@ void MultiplyOneChannel(ffi::ThreadPool& pool, const Product<T>& job) {
   }
 }
 
+template <typename T>
+void MultiplyChannels(ffi::ThreadPool& pool, const Product<T>& job) {
+#if defined(__x86_64__)
+  if constexpr (std::is_same_v<T, float>) {
+    const Layout& a = job.a;
+    const bool fills_vectors = a.channels == 4 || a.channels >= 8;
+    const bool fills_groups = a.num_entries() > 12 * a.num_rows;
+    if (a.centred && !fills_vectors && fills_groups && HasAvx2()) {
+      if (a.p == 1 && a.q == 1) return ChannelByChannel<EightEntries<1, 1>>::Multiply(pool, job);
+      if (a.p == 2 && a.q == 1) return ChannelByChannel<EightEntries<2, 1>>::Multiply(pool, job);
+      if (a.p == 1 && a.q == 2) return ChannelByChannel<EightEntries<1, 2>>::Multiply(pool, job);
+      if (a.p == 3 && a.q == 1) return ChannelByChannel<EightEntries<3, 1>>::Multiply(pool, job);
+      if (a.p == 1 && a.q == 3) return ChannelByChannel<EightEntries<1, 3>>::Multiply(pool, job);
+    }
+  }
+#endif
+  ForEachRow(pool, job.a, ManyChannels<T>{job});
+}
+
 template <typename Body>
 ffi::Error WithFloatType(ffi::DataType type, Body body) {
   if (type == ffi::F32) {
@@ -85,7 +105,7 @@ ffi::Error Multiply(ffi::ThreadPool pool, Indices offsets, Indices columns, ffi:
     if (job.a.channels == 1) {
       MultiplyOneChannel(pool, job);
     } else {
-      ForEachRow(pool, job.a, ManyChannels<T>{job});
+      MultiplyChannels(pool, job);
     }
   });
 }

@@ -182,6 +182,9 @@ struct ManyChannels : Product<T> {
       for (; c + 4 * kLanes <= channels; c += 4 * kLanes) Tile<P, kLanes, 4>(i, r0, c);
     }
     for (; c + 2 * kLanes <= channels; c += 2 * kLanes) Tile<P, kLanes, 2>(i, r0, c);
+    if constexpr (kLanes > 4) {
+      for (; c + kLanes <= channels; c += kLanes) Tile<P, kLanes, 1>(i, r0, c);
+    }
     for (; c + 4 <= channels; c += 4) Tile<P, 4, 1>(i, r0, c);
     for (; c + 2 <= channels; c += 2) Tile<P, 2, 1>(i, r0, c);
     if (c < channels) Tile<P, 1, 1>(i, r0, c);
