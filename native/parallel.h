@@ -7,6 +7,7 @@
 #include <thread>
 
 #include "layout.h"
+#include "placement.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace sheafops {
@@ -71,19 +72,34 @@ void ForEachRow(xla::ffi::ThreadPool& pool, const Layout& a, const Kernel& kerne
 
   struct Progress {
     std::atomic<int64_t> taken{0}, done{0};
+    std::atomic<int> processor{CurrentProcessor()};  // The caller's.
+    std::atomic<bool> helped{false};
   };
   const auto progress = std::make_shared<Progress>();
-  const auto worker = [=] {
-    for (int64_t turn; (turn = progress->taken.fetch_add(1)) < parts;) {
-      // A matrix and its transpose share indices. Going through them in opposite directions lets
-      // each start on what the other has left in the cache.
-      const int64_t part = a.p < a.q ? parts - 1 - turn : turn;
-      run(kernel, RangeStart(a, part, parts), RangeStart(a, part + 1, parts));
-      progress->done.fetch_add(1, std::memory_order_release);
-    }
+  const auto take_a_range = [=] {
+    const int64_t turn = progress->taken.fetch_add(1);
+    if (turn >= parts) return false;
+    // A matrix and its transpose share indices. Going through them in opposite directions lets
+    // each start on what the other has left in the cache.
+    const int64_t part = a.p < a.q ? parts - 1 - turn : turn;
+    run(kernel, RangeStart(a, part, parts), RangeStart(a, part + 1, parts));
+    progress->done.fetch_add(1, std::memory_order_release);
+    return true;
   };
-  for (int64_t t = 1; t < std::min(threads, parts / 2); ++t) pool.Schedule([=] { worker(); });
-  worker();
+  for (int64_t t = 1; t < std::min(threads, parts / 2); ++t) {
+    pool.Schedule([=] {
+      progress->helped = true;
+      do {
+        if (progress->taken < parts) Leave(progress->processor);
+      } while (take_a_range());
+    });
+  }
+  for (int ranges = 1; take_a_range(); ++ranges) {
+    // A late helper may be queued behind this very thread. On a busy machine, giving way can cost
+    // a time slice, which a short product cannot afford.
+    if (ranges == 2 && parts >= 32 && !progress->helped) std::this_thread::yield();
+    progress->processor = CurrentProcessor();
+  }
   while (progress->done.load(std::memory_order_acquire) < parts) std::this_thread::yield();
 }
 

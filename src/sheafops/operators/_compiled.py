@@ -7,7 +7,7 @@ than usual. At 100,000 points, flattening the operator again would take a tenth 
 import functools
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,34 +16,42 @@ from jaxtyping import Array
 
 from sheafops.operators._operator import Operator
 
-_Arrays = list[Array | None]
-_Program = Callable[[_Arrays, Array, tuple[int, ...]], Array]
 
-_READY: weakref.WeakKeyDictionary[Operator, tuple[_Program, _Arrays]] = weakref.WeakKeyDictionary()
+class _Programs(NamedTuple):
+    """Jitted functions of an input and the operator's distinct arrays."""
+
+    shaped: Callable[..., Array]
+    flat: Callable[..., Array]
 
 
-def run_compiled(body: Operator, x: Array, shape: tuple[int, ...]) -> Array:
-    """`body` applied to `x` under `eqx.filter_jit`, as an array of this shape."""
+_READY = weakref.WeakKeyDictionary[Operator, tuple[_Programs, tuple[Array, ...]]]()
+
+
+def run_compiled(body: Operator, x: Array, *, flat: bool) -> Array:
+    """`body._apply(x)` if `flat`, and otherwise `body(x)`, as under `eqx.filter_jit`."""
     ready = _READY.get(body)
     if ready is None:
         leaves, tree = jax.tree.flatten(body)
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        ready = _READY[body] = _program(tree, others), arrays
-    program, arrays = ready
-    return program(arrays, x, shape)
+        arrays = {id(leaf): leaf for leaf in leaves if eqx.is_array(leaf)}
+        numbers = {key: number for number, key in enumerate(arrays)}
+        places = tuple(numbers.get(id(leaf)) for leaf in leaves)
+        others = tuple(None if id(leaf) in arrays else leaf for leaf in leaves)
+        ready = _READY[body] = _programs(tree, places, others), tuple(arrays.values())
+    programs, distinct = ready
+    return (programs.flat if flat else programs.shaped)(x, *distinct)
 
 
 @functools.lru_cache(maxsize=1024)
-def _program(tree: Any, others: tuple[object, ...]) -> _Program:
-    """One jitted function for all the operators of a form, so that new values do not recompile."""
+def _programs(tree: Any, places: tuple[int | None, ...], others: tuple[object, ...]) -> _Programs:
+    """Operators of one form share these, so that new values do not recompile."""
 
-    @jax.jit(static_argnums=2)
-    def apply(arrays: _Arrays, x: Array, shape: tuple[int, ...]) -> Array:
-        pairs = zip(arrays, others, strict=True)
-        body = jax.tree.unflatten(tree, [other if a is None else a for a, other in pairs])
+    def apply(flat: bool, x: Array, *arrays: Array) -> Array:
+        pairs = zip(places, others, strict=True)
+        body = jax.tree.unflatten(tree, [other if i is None else arrays[i] for i, other in pairs])
+        channels = x.shape[1 if flat else len(body.domain.shape) :]
+        shape = (*((body.codomain.size,) if flat else body.codomain.shape), *channels)
         if x.size == 0:
             return jnp.zeros(shape, x.dtype)
         return body._apply(x.reshape(body.domain.size, -1)).reshape(shape)
 
-    return apply
+    return _Programs(*(jax.jit(functools.partial(apply, flat)) for flat in (False, True)))

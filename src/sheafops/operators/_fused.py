@@ -86,13 +86,10 @@ class Fused(Operator):
         return self.body.is_linear
 
     def __call__(self, x: jax.typing.ArrayLike) -> Array:
-        x = self.domain.check(x)
-        return run_compiled(
-            self.body, x, (*self.codomain.shape, *x.shape[len(self.domain.shape) :])
-        )
+        return run_compiled(self.body, self.domain.check(x), flat=False)
 
     def _apply(self, x: Flat) -> Flat:
-        return run_compiled(self.body, x, (self.codomain.size, x.shape[1]))
+        return run_compiled(self.body, x, flat=True)
 
     def _text(self) -> tuple[str, int]:
         return self.written[0].text, self.written[0].binding

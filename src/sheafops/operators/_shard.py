@@ -162,9 +162,7 @@ class ShardedOperator(_Remote):
 
     def apply_distributed(self, x: Array) -> Array:
         """Apply to a distributed cochain, and leave the result distributed."""
-        x = self._body.domain.check(x)
-        channels = x.shape[len(self.domain.shape) :]
-        return run_compiled(self._body, x, (*self._body.codomain.shape, *channels))
+        return run_compiled(self._body, self._body.domain.check(x), flat=False)
 
     def collect(self, y: Array) -> Array:
         """A distributed cochain of the codomain, whole and in the usual order."""
@@ -184,8 +182,7 @@ class ShardedOperator(_Remote):
         return _take_cells(y, count, self._rank, self._body.mesh, PartitionSpec())
 
     def _apply(self, x: Flat) -> Flat:
-        shape = (self._body.codomain.size, x.shape[1])
-        return self._leave(run_compiled(self._body, self._enter(x), shape))
+        return self._leave(run_compiled(self._body, self._enter(x), flat=True))
 
     def _text(self) -> tuple[str, int]:
         return self._formula
