@@ -19,12 +19,13 @@ namespace ffi = xla::ffi;
 using Indices = ffi::Buffer<ffi::S32>;
 using Output = ffi::Result<ffi::AnyBuffer>;
 
-Layout Describe(const Indices& offsets, const Indices& columns, const ffi::AnyBuffer& blocks,
-                const ffi::AnyBuffer& x, bool centred) {
-  return {offsets.typed_data(),        columns.typed_data(),
-          offsets.dimensions()[0] - 1, x.dimensions()[0],
-          blocks.dimensions()[1],      blocks.dimensions()[2],
-          x.dimensions()[2],           centred};
+// The sizes are given apart, since arrays may arrive without their axes of length 1.
+Layout Describe(const Indices& offsets, const Indices& columns, const ffi::AnyBuffer& x, int64_t p,
+                int64_t q, int64_t channels, bool centred) {
+  const int64_t num_rows = offsets.dimensions()[0] - 1;
+  const int64_t num_columns = x.element_count() / (q * channels);
+  return {
+      offsets.typed_data(), columns.typed_data(), num_rows, num_columns, p, q, channels, centred};
 }
 
 // A large output is fresh memory, and faulting it in 4 kB at a time takes as long as the product.
@@ -96,12 +97,13 @@ ffi::Error WithFloatType(ffi::DataType type, Body body) {
 }
 
 ffi::Error Multiply(ffi::ThreadPool pool, Indices offsets, Indices columns, ffi::AnyBuffer blocks,
-                    ffi::AnyBuffer x, bool centred, Output y) {
+                    ffi::AnyBuffer x, int64_t p, int64_t q, int64_t channels, bool centred,
+                    Output y) {
   AskForHugePages(*y);
   return WithFloatType(x.element_type(), [&](auto zero) {
     using T = decltype(zero);
-    const Product<T> job{Describe(offsets, columns, blocks, x, centred), blocks.typed_data<T>(),
-                         x.typed_data<T>(), y->typed_data<T>()};
+    const Product<T> job{Describe(offsets, columns, x, p, q, channels, centred),
+                         blocks.typed_data<T>(), x.typed_data<T>(), y->typed_data<T>()};
     if (job.a.channels == 1) {
       MultiplyOneChannel(pool, job);
     } else {
@@ -126,7 +128,8 @@ ffi::Error MultiplyPair(ffi::ThreadPool pool, Indices offsets, Indices columns, 
                         ffi::AnyBuffer b, ffi::AnyBuffer x, Output ax, Output bx) {
   const auto describe = [&](const ffi::AnyBuffer& blocks, Output& y) {
     AskForHugePages(*y);
-    return Product<float>{Describe(offsets, columns, blocks, x, true), blocks.typed_data<float>(),
+    const int64_t p = blocks.dimensions()[0] / columns.dimensions()[0];
+    return Product<float>{Describe(offsets, columns, x, p, 1, 1, true), blocks.typed_data<float>(),
                           x.typed_data<float>(), y->typed_data<float>()};
   };
   const Product<float> job = describe(a, ax), rider = describe(b, bx);
@@ -147,10 +150,11 @@ ffi::Error MultiplyPair(ffi::ThreadPool pool, Indices offsets, Indices columns, 
 }
 
 ffi::Error MultiplyOuter(ffi::ThreadPool pool, Indices offsets, Indices columns, ffi::AnyBuffer u,
-                         ffi::AnyBuffer x, bool centred, Output blocks) {
+                         ffi::AnyBuffer x, int64_t p, int64_t q, int64_t channels, bool centred,
+                         Output blocks) {
   return WithFloatType(x.element_type(), [&](auto zero) {
     using T = decltype(zero);
-    const Layout a = Describe(offsets, columns, *blocks, x, centred);
+    const Layout a = Describe(offsets, columns, x, p, q, channels, centred);
     ForEachRow(pool, a, Outer<T>{a, u.typed_data<T>(), x.typed_data<T>(), blocks->typed_data<T>()});
   });
 }
@@ -164,7 +168,14 @@ auto PatternAndTwoArrays() {
       .Arg<ffi::AnyBuffer>();
 }
 
-auto Signature() { return PatternAndTwoArrays().Attr<bool>("centred").Ret<ffi::AnyBuffer>(); }
+auto Signature() {
+  return PatternAndTwoArrays()
+      .Attr<int64_t>("p")
+      .Attr<int64_t>("q")
+      .Attr<int64_t>("channels")
+      .Attr<bool>("centred")
+      .Ret<ffi::AnyBuffer>();
+}
 
 auto PairSignature() {
   return PatternAndTwoArrays().Arg<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>();

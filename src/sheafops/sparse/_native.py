@@ -7,6 +7,7 @@ from importlib import resources
 from typing import Literal
 
 import jax
+import numpy as np
 from jaxtyping import Array
 
 from sheafops.sparse._pattern import Rows
@@ -56,5 +57,10 @@ def call(
     kernel: str, shape: tuple[int, ...], rows: Rows, a: Array, x: Array, centred: bool
 ) -> Array:
     """Run the kernel `"product"` or `"outer"`."""
-    run = jax.ffi.ffi_call(f"sheafops_{kernel}", jax.ShapeDtypeStruct(shape, x.dtype))
-    return run(rows.offsets, rows.columns, a, x, centred=centred)
+    squeezed = jax.ShapeDtypeStruct([size for size in shape if size != 1], x.dtype)
+    run = jax.ffi.ffi_call(f"sheafops_{kernel}", squeezed)
+    p, q, channels = np.int64([a.shape[1], *x.shape[1:]])
+    # XLA copies an input to give an axis of length 1 its layout. A divergence keeps that copy: it
+    # joins the loop that computes x, which then finds all coordinates in one pass, not one each.
+    arrays = rows.offsets, rows.columns, a.squeeze(), x if p < q else x.squeeze()
+    return run(*arrays, p=p, q=q, channels=channels, centred=centred).reshape(shape)

@@ -44,11 +44,12 @@ def _apart(matrix: BlockSparse, rider: BlockSparse, x: Array) -> _Results:
 
 def _natively(matrix: BlockSparse, rider: BlockSparse, x: Array) -> _Results:
     rows = matrix.pattern.rows
-    blocks = [a.values.astype(x.dtype).reshape(len(rows.columns), -1, 1) for a in (matrix, rider)]
-    results = [jax.ShapeDtypeStruct((rows.count * a.shape[1], 1), x.dtype) for a in blocks]
+    blocks = [a.values.astype(x.dtype).ravel() for a in (matrix, rider)]
+    shapes = [(len(x), len(blocks[0]) // len(rows.columns)), (len(x),)]
+    results = [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes]
     run = jax.ffi.ffi_call("sheafops_pair", results, vmap_method="sequential")
-    first, second = run(rows.offsets, rows.columns, *blocks, x[:, :, None])
-    return first, second
+    first, second = run(rows.offsets, rows.columns, *blocks, x.ravel())
+    return first.reshape(-1, 1), second[:, None]
 
 
 @jax.custom_jvp
