@@ -199,7 +199,7 @@ def sheaf_rows(n):
             }
             for peer in peers.values():
                 agree(ours(), peer())
-            mine, *theirs = race(ours, *peers.values(), rounds=5)
+            mine, *theirs = race(ours, *peers.values(), rounds=5 if channels else 21)
             work = f"stalks of 4, {name} graph, {channels[0] if channels else 1} ch."
             report(
                 work,

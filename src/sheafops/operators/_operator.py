@@ -132,8 +132,9 @@ class Operator(Module, Arrow):
 
         Each run δ∘(linear maps on edges)∘d becomes one node-to-node matrix, stored by rows and by
         columns, or densely if it is at least half full. Nodes in a scattered order are renumbered
-        internally, and the whole is compiled once. Derivatives pass through `fuse`; to train
-        restriction maps, keep the sheaf as the parameter and fuse inside the loss.
+        internally, directions of a stalk that no map uses are left out, and the whole is compiled
+        once. Derivatives pass through `fuse`; to train restriction maps, keep the sheaf as the
+        parameter and fuse inside the loss.
         """
         from sheafops.operators._fuse import fuse
 

@@ -93,7 +93,7 @@ def _tangent(function: _Function, varying: Sequence[int], moved: set[int]) -> _F
         return [watch(i, value) for i, value in enumerate(function(*args))]
 
     def derivative(*args: Array) -> Sequence[Array]:
-        primals, tangents = args[: -len(varying)], args[-len(varying) :]
+        primals, tangents = args[: len(args) - len(varying)], args[len(args) - len(varying) :]
         some = _of_some(watched, primals, varying)
         return jax.jvp(some, tuple(primals[i] for i in varying), tangents)[1]
 
@@ -111,6 +111,7 @@ def _abstract(*_: Any, branches: _Branches) -> Any:
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, branches: _Branches) -> Any:
     results = _either.bind(*primals, branches=branches)
     given = {i: t for i, t in enumerate(tangents[1:]) if not isinstance(t, ad.Zero)}
+    given = {i: t for i, t in given.items() if jax.typeof(t).dtype != jax.dtypes.float0}
     derivative, outputs = branches.tangent(tuple(given))
     slopes = _either.bind(*primals, *given.values(), branches=derivative)
     known = dict(zip(outputs, slopes, strict=True))
