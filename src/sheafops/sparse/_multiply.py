@@ -137,7 +137,8 @@ def _chunk_by_chunk(layout: Adjacency, a: Blocks, middle: Blocks | None, b: Bloc
     for part, (terms, _) in zip(parts, started, strict=True):
         (blocks, shares), size = map(np.asarray, terms), len(ends[part])
         result[part] = blocks[:size]
-        first, last = offsets.searchsorted(np.int32([part.start, part.start + size - 1]), "right")
+        span = np.array([part.start, part.start + size - 1], offsets.dtype)
+        first, last = offsets.searchsorted(span, "right")
         starts = np.maximum(offsets[first - 1 : last] - part.start, 0)
         sums[first - 1 : last] += np.add.reduceat(shares, starts)
     result[offsets[:-1]] = sums

@@ -59,7 +59,7 @@ def call(
     """Run the kernel `"product"` or `"outer"`."""
     squeezed = jax.ShapeDtypeStruct([size for size in shape if size != 1], x.dtype)
     run = jax.ffi.ffi_call(f"sheafops_{kernel}", squeezed)
-    p, q, channels = np.int64([a.shape[1], *x.shape[1:]])
+    p, q, channels = map(np.int64, (a.shape[1], *x.shape[1:]))
     # XLA copies an input to give an axis of length 1 its layout. A divergence keeps that copy: it
     # joins the loop that computes x, which then finds all coordinates in one pass, not one each.
     arrays = rows.offsets, rows.columns, a.squeeze(), x if p < q else x.squeeze()
