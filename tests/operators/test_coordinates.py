@@ -2,8 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from builders import assert_close
+from jax.sharding import Mesh, PartitionSpec
 
 import sheafops as so
 
@@ -98,3 +100,26 @@ def test_a_long_function_under_second_derivatives_and_batches(x64, rng):
     L, x = so.lift(fn, space(2)), rng.normal(size=(2, N, 2))
     assert "cond" in str(jax.make_jaxpr(L)(x[0]))
     jax.tree.map(assert_close, results(L), results(jax.vmap(fn)))
+
+
+def test_tied_extremes_share_their_derivative(rng):
+    def fn(v):
+        return v * v.max() + v.min() * (v > 0).astype(int).max()
+
+    x = rng.integers(0, 2, (N, 3)).astype(np.float32)
+    L, plain = so.lift(fn, space(3)), jax.vmap(fn)
+    assert_close(*(jax.jit(jax.grad(lambda x, f=f: f(x).sum()))(x) for f in (L, plain)))
+
+
+def test_half_precision_products_do_not_overflow():
+    L = so.lift(lambda v: v * 0 + v @ jnp.array([300, -300, 1], v.dtype), space(3))
+    assert (L.fuse()(jnp.full((N, 3), 300, jnp.float16)) == 300).all()
+
+
+def test_no_channels_and_a_users_own_shard_map(rng):
+    L = so.lift(lambda v: v / jnp.sqrt(1 + v @ v), space(3))
+    assert jax.jit(L)(jnp.zeros((N, 3, 0))).shape == (N, 3, 0)
+    mesh, split = Mesh(np.array(jax.devices()[:2]), ("batch",)), PartitionSpec("batch")
+    spread = jax.shard_map(jax.vmap(L), mesh=mesh, in_specs=split, out_specs=split)
+    x = rng.normal(size=(2, N, 3))
+    assert_close(jax.jit(spread)(x), x / np.sqrt(1 + (x * x).sum(axis=2, keepdims=True)))

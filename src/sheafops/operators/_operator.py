@@ -100,7 +100,8 @@ class Operator(Module, Arrow):
         return False
 
     def _is_faster_by_coordinates(self, x: Flat) -> bool:
-        return not is_concrete(x) and self._takes_coordinates() and self._prefers_coordinates(x)
+        is_compiled = x.size > 0 and not is_concrete(x)
+        return is_compiled and self._takes_coordinates() and self._prefers_coordinates(x)
 
     def _on_coordinates(self, x: Coordinates) -> Coordinates:
         raise AssertionError(f"{self} does not act cell by cell")

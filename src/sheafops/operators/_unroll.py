@@ -33,7 +33,7 @@ def call_on_numbers(
     fn: Callable[[Array], Array], numbers: Sequence[Array], shape: tuple[int, ...]
 ) -> list[Array]:
     """`fn` of the vector of this shape that holds `numbers`, up to the order of its sums."""
-    closed = jax.make_jaxpr(fn)(jax.ShapeDtypeStruct(shape, numbers[0].dtype))
+    closed = jax.make_jaxpr(fn)(jnp.broadcast_to(numbers[0], shape))  # A shape loses mesh axes.
     (result,) = _evaluate(closed, [_Value(_holding(numbers, shape), is_parts=True)])
     return [jnp.asarray(number) for number in result.parts.flat]
 
@@ -111,7 +111,8 @@ def _rule(eqn: Any) -> Callable[..., Any] | None:
     if name == "dot_general":
         (axes, _), (batch, _) = eqn.params["dimension_numbers"]
         terms = math.prod(arrays[0].shape[axis] for axis in axes)
-        if batch or terms > _MOST_TERMS or len({a.dtype for a in arrays}) > 1:
+        is_narrow = arrays[0].dtype.itemsize < 4  # XLA adds those up in a wider type.
+        if batch or is_narrow or terms > _MOST_TERMS or len({a.dtype for a in arrays}) > 1:
             return None
     if name == "reshape" and eqn.params["dimensions"] is not None:
         return None
@@ -144,12 +145,32 @@ def _terms(parts: np.ndarray, axes: Sequence[int]) -> np.ndarray:
 
 def _reduce(eqn: Any, parts: np.ndarray) -> np.ndarray:
     combine, rows = _COMBINE[eqn.primitive.name], _terms(parts, eqn.params["axes"])
-    return _holding((functools.reduce(combine, row) for row in rows), _shape(eqn))
+    reduce = _total if combine is jnp.add else functools.partial(_extreme, combine)
+    return _holding((reduce([jnp.asarray(term) for term in row]) for row in rows), _shape(eqn))
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _extreme(combine: Callable[[Array, Array], Array], terms: list[Array]) -> Array:
+    return functools.reduce(combine, terms)
+
+
+@_extreme.defjvp
+def _extreme_jvp(combine: Any, primals: Any, tangents: Any) -> tuple[Array, Any]:
+    """Tied terms share the derivative equally, as they do in `jnp.max`."""
+    value = _extreme(combine, primals[0])
+    if not jnp.issubdtype(value.dtype, jnp.inexact):
+        return value, tangents[0][0]
+    ties = [(term == value).astype(value.dtype) for term in primals[0]]
+    return value, _total(map(jnp.multiply, ties, tangents[0])) / _total(ties)
 
 
 def _dot(eqn: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     left, right = map(_terms, (a, b), eqn.params["dimension_numbers"][0])
-    sums = (functools.reduce(jnp.add, map(jnp.multiply, u, v)) for u in left for v in right)
+    sums = (_total(map(jnp.multiply, u, v)) for u in left for v in right)
     return _holding(sums, _shape(eqn))
 
 
