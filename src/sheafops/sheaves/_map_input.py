@@ -34,23 +34,13 @@ def read_edge_maps(
             f"tail and head need one map for each of the {m} edges and the same shape: "
             f"({m}, p, q), ({m}, q) or ({m},); got {tail.shape} and {head.shape}"
         )
-    maps = _alternating(tail, head)
+    maps = array_module(tail, head).stack([tail, head], axis=1).reshape(2 * m, *tail.shape[1:])
     if maps.ndim == 1:
         return (Stalks(n, ()), Stalks(m, ())), (maps,)
     if maps.ndim == 2:
         return (Stalks(n, maps.shape[1:]), Stalks(m, ())), (maps[:, None, :],)
     maps = maps.swapaxes(1, 2) if transpose else maps
     return (Stalks(n, maps.shape[2:]), Stalks(m, maps.shape[1:2])), (maps,)
-
-
-def _alternating(tail: Any, head: Any) -> Any:
-    xp, shape = array_module(tail, head), (2 * len(tail), *tail.shape[1:])
-    if xp is not np or tail.dtype != head.dtype or not tail.size:
-        return xp.stack([tail, head], axis=1).reshape(shape)
-    # Maps viewed as single items are copied several times faster.
-    item = np.dtype((np.void, tail[:1].nbytes))
-    items = [np.ascontiguousarray(maps).reshape(-1).view(item) for maps in (tail, head)]
-    return np.stack(items, axis=1).view(tail.dtype).reshape(shape)
 
 
 def read_map_dict(
