@@ -7,9 +7,16 @@ import jax
 import numpy as np
 import pytest
 
-# Compiling takes most of the tests' time, and their programs are too small to gain from it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # For the processes that tests start.
 jax.config.update("jax_num_cpu_devices", 5)  # Virtual devices, for sharding.
+
+
+def pytest_runtest_setup(item):
+    """Compiling is most of the tests' time, so do it hastily unless a test is `optimised`."""
+    hasty = item.get_closest_marker("optimised") is None
+    if jax.config.values["jax_disable_most_optimizations"] != hasty:
+        jax.config.update("jax_disable_most_optimizations", hasty)
+        jax.clear_caches()
 
 
 @pytest.fixture
