@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from sheafops.operators import Operator
 from sheafops.solvers import ConvergenceError
+from sheafops.sparse._guard import require
 from sheafops.sparse._host import is_concrete, real_array
 
 _MOST_STEPS = 100_000
@@ -55,11 +56,7 @@ def step_through(L: Operator | Callable[[Array], Operator], f0: Array, schedule:
     if is_concrete(f0):
         real_array(f0, "f0")
     f, stable = _integrate(L, f0, schedule)
-    if not is_concrete(stable):
-        return eqx.error_if(f, ~stable, _UNSTABLE)
-    if not stable:
-        raise ConvergenceError(_UNSTABLE)
-    return f
+    return require(f, ~stable, ConvergenceError, _UNSTABLE)
 
 
 @eqx.filter_jit

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool
 
 from sheafops.operators._operator import Flat
 from sheafops.operators._space import Space
-from sheafops.solvers._system import cells_of, require
+from sheafops.solvers._system import cells_of
+from sheafops.sparse._guard import require
 from sheafops.sparse._host import array_module, is_concrete, offsets_of, on_device, real_array
 
 _BAD_CELLS = "cells must be distinct rows of the operator's domain: remove repeats and strays"

@@ -17,6 +17,7 @@ from sheafops.solvers._chebyshev import Chebyshev
 from sheafops.solvers._errors import ConvergenceError
 from sheafops.solvers._march import NOT_FINITE, OK, OUT_OF_STEPS, Problem, march
 from sheafops.solvers._progress import Progress
+from sheafops.sparse._guard import require
 from sheafops.sparse._host import is_concrete
 
 # Below this size, fusing takes longer than it saves.
@@ -230,11 +231,9 @@ def _diffeqsolve(
     )
 
 
-def _checked(f: Array, status: Array) -> Array:
-    if not is_concrete(status):
-        messages = [_MESSAGES[code] for code in sorted(_MESSAGES)]
-        return eqx.branched_error_if(f, status != OK, jnp.maximum(status - 1, 0), messages)
-    code = int(status)
-    if code == OK:
-        return f
-    raise (ValueError if code in (_BAD_TIME, _BAD_START) else ConvergenceError)(_MESSAGES[code])
+def _checked(f: Array, status: Array | np.ndarray) -> Array:
+    status = np.asarray(status) if is_concrete(status) else status
+    for code, message in _MESSAGES.items():
+        error = ValueError if code in (_BAD_TIME, _BAD_START) else ConvergenceError
+        f = require(f, status == code, error, message)
+    return f

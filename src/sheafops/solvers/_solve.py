@@ -13,7 +13,8 @@ from sheafops.sheaves._graph_input import whole_number
 from sheafops.solvers import _newton, _pinv
 from sheafops.solvers._boundary import read_boundary
 from sheafops.solvers._errors import ConvergenceError
-from sheafops.solvers._system import System, require, require_endomorphism, times
+from sheafops.solvers._system import System, require_endomorphism, times
+from sheafops.sparse._guard import require
 from sheafops.sparse._host import is_concrete, on_device, real_array
 
 _INCOMPATIBLE = (

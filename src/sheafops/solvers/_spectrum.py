@@ -15,11 +15,11 @@ from sheafops.solvers._system import (
     System,
     asymmetry,
     on_host,
-    require,
     require_endomorphism,
     symmetrized,
     times,
 )
+from sheafops.sparse._guard import require
 from sheafops.sparse._host import eagerly, is_concrete, on_device
 
 

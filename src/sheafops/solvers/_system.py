@@ -188,15 +188,6 @@ def _by_rows(node: Any) -> Any:
     return BlockDiagonal(node.values, node.count) if isinstance(node, BlockDiagonal) else node
 
 
-def require(x: Any, failed: Any, error: type[ValueError], message: str) -> Any:
-    """`x`, unless `failed`. While tracing, the check is left to run with the program."""
-    if not is_concrete(failed):
-        return eqx.error_if(x, failed, message)
-    if np.any(failed):
-        raise error(message)
-    return x
-
-
 def require_endomorphism(L: object, caller: str) -> None:
     if not isinstance(L, Operator):
         raise ValueError(
