@@ -92,9 +92,9 @@ def test_no_edge_sized_intermediate_and_no_scatter(rng):
     assert transposed.matrix.blocks is gradient.matrix.mirror
 
 
-@pytest.mark.parametrize(("n", "m"), [(200, 1500), (12, 200)])
+@pytest.mark.parametrize(("n", "m"), [(200, 1500), (12, 600)])
 def test_constants_survive_in_float32(backend, rng, n, m):
-    K = so.CellComplex.from_edges(random_edges(rng, n, m), n, weights=rng.uniform(1, 1e4, m))
+    K = so.CellComplex.from_edges(rng.integers(n, size=(m, 2)), n, weights=rng.uniform(1, 1e4, m))
     L = so.Sheaf.constant(K).laplacian().fuse()
     assert isinstance(leaves_of(L.body)[0].matrix, Dense) == (n == 12)
     for A in (L, L.T):

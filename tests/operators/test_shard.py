@@ -93,7 +93,7 @@ def test_scattered_and_repeated_points(backend, mesh, rng):
 
 def test_what_cannot_be_sharded_is_named(mesh):
     triangle = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2), (2, 0)]))
-    with pytest.raises(ValueError, match="nearly complete"):
+    with pytest.raises(ValueError, match="is complete"):
         so.shard(triangle.laplacian(), mesh)
     with pytest.raises(ValueError, match="3 cells for 5 devices"):
         so.shard(triangle.d(), mesh)

@@ -27,6 +27,9 @@ def check_adjoint(
         >>> so.check_adjoint(F.d(), F.delta()) < 1e-5
         True
     """
+    for given in (A, A if B is None else B):
+        if not isinstance(given, Operator):
+            raise ValueError(f"check_adjoint takes operators, not {type(given).__name__}")
     B = A.T if B is None else B
     for ours, theirs in ((A.domain, B.codomain), (A.codomain, B.domain)):
         ours._require(theirs, f"{B!r} cannot be the adjoint of {A!r}")

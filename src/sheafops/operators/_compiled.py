@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from sheafops.operators._operator import Operator
+from sheafops.sparse._identity import Identity
 
 
 class _Programs(NamedTuple):
@@ -32,17 +33,17 @@ def run_compiled(body: Operator, x: Array, *, flat: bool) -> Array:
     ready = _READY.get(body)
     if ready is None:
         leaves, tree = jax.tree.flatten(body)
-        arrays = {id(leaf): leaf for leaf in leaves if eqx.is_array(leaf)}
+        arrays = {Identity(leaf): leaf for leaf in leaves if eqx.is_array(leaf)}
         numbers = {key: number for number, key in enumerate(arrays)}
-        places = tuple(numbers.get(id(leaf)) for leaf in leaves)
-        others = tuple(None if id(leaf) in arrays else leaf for leaf in leaves)
-        ready = _READY[body] = _programs(tree, places, others), tuple(arrays.values())
+        places = tuple(numbers.get(Identity(leaf)) for leaf in leaves)
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        ready = _READY[body] = _programs(tree, places, *others), tuple(arrays.values())
     programs, distinct = ready
     return (programs.flat if flat else programs.shaped)(x, *distinct)
 
 
-@functools.lru_cache(maxsize=1024)
-def _programs(tree: Any, places: tuple[int | None, ...], others: tuple[object, ...]) -> _Programs:
+@functools.lru_cache(maxsize=1024, typed=True)
+def _programs(tree: Any, places: tuple[int | None, ...], *others: object) -> _Programs:
     """Operators of one form share these, so that new values do not recompile."""
 
     def apply(flat: bool, x: Array, *arrays: Array) -> Array:

@@ -1,5 +1,7 @@
 """Operators as SciPy and lineax objects."""
 
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -36,12 +38,13 @@ def scipy_operator(op: "Operator") -> scipy.sparse.linalg.LinearOperator:
     fused, dtype = op.fuse(), jnp.result_type(float)
     shape = (op.codomain.size, op.domain.size)
 
-    def forward(x: np.ndarray) -> np.ndarray:
-        return np.array(fused._apply(jnp.array(x.reshape(shape[1], -1), dtype)))
+    def product(apply: Callable[[Array], Array], x: np.ndarray) -> np.ndarray:
+        if np.iscomplexobj(x):
+            return product(apply, np.real(x)) + 1j * product(apply, np.imag(x))
+        return np.array(apply(jnp.array(x.reshape(len(x), -1).astype(dtype))))
 
-    def backward(y: np.ndarray) -> np.ndarray:
-        return np.array(_transposed(fused, jnp.array(y.reshape(shape[0], -1), dtype)))
-
+    forward = functools.partial(product, fused._apply)
+    backward = functools.partial(product, functools.partial(_transposed, fused))
     products = {"matvec": forward, "matmat": forward, "rmatvec": backward, "rmatmat": backward}
     return scipy.sparse.linalg.LinearOperator(shape=shape, dtype=dtype, **products)
 

@@ -40,7 +40,7 @@ def _leaves(op: Operator, within: Renumbered | None) -> Iterator[tuple[Any, Renu
 def _check(leaf: Any, devices: int) -> None:
     cells, matrix = (leaf.codomain.num_cells, leaf.domain.num_cells), getattr(leaf, "matrix", None)
     if isinstance(matrix, Dense):
-        problem = "its graph is nearly complete, so every device would need every value"
+        problem = "its graph is complete, so every device would need every value"
     elif min(cells) < devices:
         problem = f"it has {min(cells)} cells for {devices} devices"
     elif acts_on_cells(leaf, cells[0]):

@@ -15,7 +15,7 @@ from sheafops.operators._linear import grouped_diagonal, named, require_spaces
 from sheafops.operators._operator import ATOM, Flat, Operator
 from sheafops.operators._space import Space, SpaceMismatchError
 from sheafops.operators._unroll import call_on_numbers, has_short_sum
-from sheafops.sparse._host import inverse_permutation, on_device
+from sheafops.sparse._host import inverse_permutation, on_device, require_range
 from sheafops.sparse._matrices import BlockDiagonal
 
 
@@ -34,8 +34,13 @@ class Lift(Operator):
         return False
 
     def _on_stalk(self, vector: Array, params: PyTree) -> Array:
-        value = self.fn(vector) if params is None else self.fn(vector, params)
-        return jnp.asarray(value).astype(vector.dtype)
+        value = jnp.asarray(self.fn(vector) if params is None else self.fn(vector, params))
+        if jnp.iscomplexobj(value):
+            raise ValueError(
+                f"{self.name} returns complex numbers, but {self.codomain} is real; return the "
+                "real part, or both parts as coordinates of a larger stalk"
+            )
+        return value.astype(vector.dtype)
 
     def _takes_coordinates(self) -> bool:
         return self.domain._stalks.are_many_and_small and self.codomain._stalks.are_many_and_small
@@ -180,7 +185,22 @@ def _cell_params(params: PyTree, space: Space) -> PyTree:
                 f"every array in params needs one row for each of the {space.num_cells} cells of "
                 f"{space}, but one has shape {leaf.shape}"
             )
-    return jax.tree.map(lambda a: on_device(a.copy()) if isinstance(a, np.ndarray) else a, params)
+    return jax.tree.map(lambda a: _kept(a) if isinstance(a, np.ndarray) else a, params)
+
+
+def _kept(array: np.ndarray) -> Array:
+    """A copy of its own kind, since integers may be indices, unless JAX would change its values."""
+    if array.dtype.kind not in "biufcV":
+        raise ValueError(f"params must be numbers, not {array.dtype}")
+    held = jax.dtypes.canonicalize_dtype(array.dtype)
+    if array.dtype.kind in "iu" and (array.astype(held) != array).any():
+        raise ValueError(
+            f"params holds integers too large for {held}; convert them to floats, or enable "
+            "jax_enable_x64"
+        )
+    if array.dtype.kind == "f":
+        require_range(array, "params")
+    return on_device(array.astype(held))
 
 
 def _check_shapes(op: Lift, given: tuple[int, ...], wanted: tuple[int, ...] | None) -> None:

@@ -13,7 +13,7 @@ from sheafops.operators._coordinates import Coordinates, by_coordinates
 from sheafops.operators._operator import ATOM, Flat, Operator, product_of
 from sheafops.operators._space import Space, SpaceMismatchError
 from sheafops.operators._stalks import Stalks
-from sheafops.sparse._host import array_module, on_device, real_array, stored
+from sheafops.sparse._host import array_module, eagerly, is_concrete, on_device, real_array, stored
 from sheafops.sparse._matrices import (
     AbstractMatrix,
     BlockDiagonal,
@@ -228,13 +228,14 @@ def _ragged_matrix(matrices: Any, source: Stalks, target: Stalks, name: str) -> 
                 f"matrix {cell} of {name} must have shape ({p}, {q}), not {block.shape}"
             )
         blocks.append(block.ravel())
-    return ragged_diagonal(array_module(blocks).concatenate(blocks), source, target)
+    values = stored(array_module(blocks).concatenate(blocks), f"the matrices of {name}")
+    return ragged_diagonal(values, source, target)
 
 
 def from_matrix(
     matrix: Any, domain: Space, codomain: Space | None = None, *, name: str = "A"
 ) -> Operator:
-    """The linear map with this SciPy sparse or dense matrix on flattened cochains.
+    """The linear map with this matrix on flattened cochains: dense, or sparse in SciPy or JAX.
 
     `matrix` has shape (codomain.size, domain.size), and the codomain is by default the domain.
 
@@ -247,13 +248,29 @@ def from_matrix(
     codomain = domain if codomain is None else codomain
     require_spaces("from_matrix", domain, codomain)
     shape, what = (codomain.size, domain.size), f"the matrix of {name}"
-    matrix = matrix if scipy.sparse.issparse(matrix) else real_array(matrix, what)
-    if matrix.shape != shape:
-        raise ValueError(f"{what} from {domain} to {codomain} must be {shape}, not {matrix.shape}")
+    found, (rows, columns, values) = _read_matrix(matrix, what)
+    if found != shape:
+        raise ValueError(f"{what} from {domain} to {codomain} must be {shape}, not {found}")
+    entries = Entries(rows, columns, stored(values, what))
+    return named(BlockSparse.from_entries(entries, shape), domain, codomain, name)
+
+
+def _read_matrix(matrix: Any, what: str) -> tuple[tuple[int, ...], Entries]:
+    """The shape, and the entries if there are two axes."""
+    if hasattr(matrix, "to_bcoo"):
+        matrix = eagerly(type(matrix).to_bcoo, matrix)
+    if hasattr(matrix, "n_batch"):  # JAX's BCOO, whose module is slow to import.
+        if matrix.n_batch or matrix.n_dense:
+            matrix = matrix.update_layout(n_batch=0, n_dense=0)
+        if not is_concrete(matrix.indices):
+            raise ValueError(f"the indices of {what} cannot be traced; pass only its data to jit")
+        indices = np.asarray(matrix.indices)
+        kept = np.flatnonzero((indices < matrix.shape).all(axis=1))  # The rest are padding.
+        values = array_module(matrix.data).asarray(matrix.data)[kept]
+        return matrix.shape, Entries(indices[kept, 0], indices[kept, -1], values)
     if scipy.sparse.issparse(matrix):
         coo = scipy.sparse.coo_array(matrix)
-        entries = Entries(coo.row, coo.col, real_array(coo.data, what))
-    else:
-        rows, columns = np.indices(shape).reshape(2, -1)
-        entries = Entries(rows, columns, matrix.ravel())
-    return named(BlockSparse.from_entries(entries, shape), domain, codomain, name)
+        return matrix.shape, Entries(coo.row, coo.col, coo.data)
+    dense = real_array(matrix, what)
+    rows, columns = np.divmod(np.arange(dense.size), max((*dense.shape[-1:], 1)))
+    return dense.shape, Entries(rows, columns, dense.ravel())

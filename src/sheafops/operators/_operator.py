@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float
 from sheafops.operators import _convert
 from sheafops.operators._coordinates import Coordinates, by_coordinates
 from sheafops.operators._space import Arrow, Space, require_addable
-from sheafops.sparse._host import eagerly, is_concrete, stored
+from sheafops.sparse._host import eagerly, is_concrete, real_array, stored
 from sheafops.sparse._module import Module
 from sheafops.sparse._pair import apply_pair
 
@@ -43,8 +43,8 @@ class Operator(Module, Arrow):
 
     Operators come from sheaves (`F.d()`), from `lift`, `identify`, `stalkwise` and `from_matrix`,
     and from each other: `A @ B` composes, and `A + B`, `A - B`, `-A`, `2 * A` and `A / 2` act
-    pointwise. Spaces that do not meet raise `SpaceMismatchError` at once. An operator is a pytree,
-    so `jit`, `grad` and `vmap` pass through it. It is not meant to be subclassed.
+    pointwise. `A ** 2` is `A @ A`. Spaces that do not meet raise `SpaceMismatchError` at once. An
+    operator is a pytree, so `jit`, `grad` and `vmap` pass through it.
 
     Attributes:
         domain: The space of its inputs.
@@ -132,7 +132,7 @@ class Operator(Module, Arrow):
         """The same map, prepared for many applications.
 
         Each run δ∘(linear maps on edges)∘d becomes one node-to-node matrix, stored by rows and by
-        columns, or densely if it is at least half full. Nodes in a scattered order are renumbered
+        columns, or densely if all nodes are neighbours. Nodes in a scattered order are renumbered
         internally, directions of a stalk that no map uses are left out, and the whole is compiled
         once. Derivatives pass through `fuse`; to train restriction maps, keep the sheaf as the
         parameter and fuse inside the loss.
@@ -216,6 +216,9 @@ class Operator(Module, Arrow):
         _require_operator(self, "-", other)
         return self + -other
 
+    def __rsub__(self, other: Any) -> "Operator":
+        return other + -self
+
     def __neg__(self) -> "Operator":
         return Scaled(stored(-1.0, "a factor"), self, negation=True)
 
@@ -235,9 +238,17 @@ class Operator(Module, Arrow):
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> "Operator":
-        if is_concrete(divisor) and np.any(np.equal(divisor, 0)):
+        if isinstance(divisor, Operator):
+            raise ValueError(f"/ divides by a number, not by the operator {divisor}")
+        number = real_array(divisor, "an operator's divisor")
+        if is_concrete(number) and not number.all():
             raise ValueError(f"cannot divide {self} by zero")
-        return self * (1 / divisor)
+        return self * (1 / number)
+
+    def __pow__(self, exponent: int) -> "Operator":
+        if isinstance(exponent, bool) or not isinstance(exponent, int | np.integer) or exponent < 1:
+            raise ValueError(f"a power of {self} must be a whole number from 1, not {exponent!r}")
+        return functools.reduce(operator.matmul, [self] * int(exponent))
 
     def __str__(self) -> str:
         return self._text()[0]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -54,18 +54,20 @@ class Run:
             return None
         return b.pattern
 
-    def key(self, transposed: bool = False) -> tuple[Any, ...]:
-        """Equal for runs over the very same arrays."""
-        matrices = [leaf.matrix for op in self.factors for leaf in leaves_of(op)]
-        if any(isinstance(op, Sum) for op in self.middle):
-            return (id(self), transposed)
-        if transposed:
-            matrices = [matrix.T for matrix in reversed(matrices)]
-        return tuple(
-            m.identity() if isinstance(m, BlockSparse) else (id(m.blocks), m.transposed)
-            for m in matrices
-            if isinstance(m, BlockSparse) or m.blocks is not None
-        )
+    def key(self, transposed: bool = False) -> Hashable:
+        """Equal for runs that combine the very same arrays in the same way."""
+        return _key(Product(tuple(self.factors)), transposed)
+
+
+def _key(op: Any, transposed: bool) -> Hashable:
+    if isinstance(op, Sum):
+        return "sum", *(_key(term, transposed) for term in op.terms)
+    if isinstance(op, Product):
+        keys = [_key(factor, transposed) for factor in op.factors[:: -1 if transposed else 1]]
+        return "product", *(key for key in keys if key is not None)
+    if isinstance(op.matrix, BlockDiagonal) and op.matrix.blocks is None:
+        return None
+    return (op.matrix.T if transposed else op.matrix).identity()
 
 
 class _Factored(NamedTuple):
@@ -101,7 +103,7 @@ class Multiplier:
     def __init__(self, order: np.ndarray | None) -> None:
         self._order = order
         self._layouts: list[tuple[Pattern, Adjacency]] = []
-        self._products: dict[tuple[Any, ...], _Factored] = {}
+        self._products: dict[Hashable, _Factored] = {}
 
     def multiply(self, run: Run) -> Operator | None:
         """The run multiplied out, or None if it is better left as it is."""
@@ -134,8 +136,10 @@ class Multiplier:
             a = b if symmetric else eagerly(_times_node_blocks, a, left, incidence.rows.columns)
         middle = _cell_blocks(Product(tuple(run.middle)))
         layout = self._layout(incidence)
-        if 2 * layout.pattern.num_entries >= incidence.shape[1] ** 2:
-            return _Factored(Dense.from_centred(node_product(layout, a, middle, b, symmetric)))
+        if layout.pattern.num_entries >= incidence.shape[1] ** 2 and is_concrete(layout, a, b):
+            dense = Dense.from_centred(node_product(layout, a, middle, b, symmetric))
+            if dense is not None:
+                return _Factored(dense)
         left = right = None
         p, q = _side(run.fall.codomain), _side(run.rise.domain)
         if p > q:

@@ -202,7 +202,7 @@ def shard(L: Operator, mesh: Mesh) -> ShardedOperator:
     before each sparse product. Applying, diffusing and differentiating work as before. With several
     processes, each builds the same operator and calls `shard`; it can then drop the original.
 
-    The stalks of each space must have one size, and the graph must not be nearly complete.
+    The stalks of each space must have one size, and the graph must not be complete.
 
     Examples:
         >>> import jax, sheafops as so

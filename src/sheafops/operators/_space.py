@@ -10,7 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from sheafops.operators._stalks import Stalks
-from sheafops.sparse._host import array_module, is_concrete, offsets_of, on_device, real_array
+from sheafops.sparse._host import (
+    array_module,
+    float_array,
+    is_concrete,
+    offsets_of,
+    on_device,
+    real_array,
+    require_range,
+)
 from sheafops.sparse._module import Module
 
 
@@ -109,12 +117,17 @@ class Space(Module):
 
         A cell named against its orientation, such as (head, tail), has its vector negated.
         """
+        if not isinstance(values, Mapping):
+            raise ValueError(
+                f"from_dict takes a dict {{cell: vector}}, not {type(values).__name__}"
+            )
         sizes, xp = self.stalk_sizes, array_module(list(values.values()))
         given: dict[int, Any] = {}
         index = self._cells()._index(self._degree)
         for cell, value in values.items():
             row, sign = index.locate(cell)
             vector = real_array(value, f"the value at {cell!r}")
+            require_range(vector, f"the value at {cell!r}")
             if row in given:
                 raise ValueError(f"the cell {cell!r} is given twice, in different orders")
             vector = vector.reshape(1) if vector.ndim == 0 else vector
@@ -141,20 +154,19 @@ class Space(Module):
             return x
         if isinstance(x, Mapping):
             raise ValueError(f"an element of {self} is an array; convert a dict with `from_dict`")
-        try:
-            array = x if isinstance(x, jax.Array) else jnp.array(array_module(x).asarray(x))
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"an element of {self} must be an array of real numbers") from error
+        if isinstance(x, np.ndarray | jax.Array) and np.iscomplexobj(x):
+            raise ValueError(f"{self} is real: give real and imaginary parts as two channels")
+        if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.floating):
+            array = x
+        else:
+            array = float_array(x, f"the values of an element of {self}")
         if self.shape not in (array.shape, array.shape[:-1]) or array.ndim == 0:
             raise ValueError(
                 f"an element of {self} has shape {self.shape}, optionally with a last axis of "
                 f"channels, but this array has shape {array.shape}"
             )
-        if jnp.issubdtype(array.dtype, jnp.floating):
-            return array
-        if jnp.issubdtype(array.dtype, jnp.complexfloating):
-            raise ValueError(f"{self} is real: give real and imaginary parts as two channels")
-        return array.astype(float)
+        require_range(array, f"the values of an element of {self}")
+        return array if isinstance(array, jax.Array) else jnp.array(array)
 
     def _require(self, other: "Space", problem: str) -> None:
         """Raise `problem`, with advice, unless the two spaces are the same."""

@@ -11,7 +11,15 @@ from jaxtyping import Array, Float, Int
 from sheafops.operators._stalks import Stalks
 from sheafops.sheaves._complex import CellComplex
 from sheafops.sheaves._labels import cell_name
-from sheafops.sparse._host import aligned_empty, array_module, eagerly, on_device, take
+from sheafops.sparse._host import (
+    aligned_empty,
+    array_module,
+    eagerly,
+    on_device,
+    on_host,
+    require_range,
+    take,
+)
 from sheafops.sparse._matrices import BlockSparse, block_entries
 from sheafops.sparse._module import Module
 from sheafops.sparse._pattern import Pattern
@@ -33,6 +41,7 @@ class Coboundary(Module):
     def of(
         cls, complex: CellComplex, k: int, stalks: tuple[Stalks, ...], maps: Any
     ) -> "Coboundary":
+        require_range(maps, "the restriction maps")
         signed = _signed(complex, k, stalks, maps)
         if not _is_ragged(k, stalks):
             return cls(signed)
@@ -60,7 +69,7 @@ def coordinates(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The incidence, and the row and column of d, of each number in the full maps."""
     rows = complex._incidence[k].rows
-    faces = np.asarray(rows.columns)
+    faces = on_host(rows.columns)
     return block_entries(rows.entry_rows(), faces, stalks[k + 1].sizes, stalks[k].sizes)
 
 

@@ -14,7 +14,7 @@ from sheafops.sheaves._checksum import checksum
 from sheafops.sheaves._graph_input import whole_number
 from sheafops.sheaves._higher_cells import Level
 from sheafops.sheaves._labels import CellIndex, Labels, cell_keys, cell_name
-from sheafops.sparse._host import array_module, on_device, stored
+from sheafops.sparse._host import array_module, on_device, on_host, stored
 from sheafops.sparse._module import Module
 from sheafops.sparse._pattern import Pattern
 
@@ -141,7 +141,7 @@ class CellComplex(Module):
         """The cells of dimension k, from 1 to `dim`, on the host."""
         rows = self._incidence[k - 1].rows
         corners = rows.columns if k == 1 else self._corners[k - 2]
-        return Level(*map(np.asarray, (rows.offsets, rows.columns, self._signs[k - 1], corners)))
+        return Level(*map(on_host, (rows.offsets, rows.columns, self._signs[k - 1], corners)))
 
     @property
     def dim(self) -> int:

@@ -11,7 +11,7 @@ from sheafops.operators._stalks import Stalks
 from sheafops.sheaves._complex import CellComplex
 from sheafops.sheaves._cosheaf import Cosheaf, _dual_name
 from sheafops.sheaves._sheaf import Sheaf
-from sheafops.sparse._host import array_module, is_concrete, offsets_of
+from sheafops.sparse._host import array_module, is_concrete, offsets_of, on_host
 from sheafops.sparse._pattern import MAX_ENTRIES
 
 Either = TypeVar("Either", Sheaf, Cosheaf)
@@ -46,11 +46,7 @@ def _same_cells(a: CellComplex, b: CellComplex) -> bool:
 
 
 def require_known(caller: str, complex: CellComplex) -> None:
-    if not is_concrete(complex._incidence):
-        raise ValueError(
-            f"{caller} needs to know the cells, but the complex is being traced; "
-            "close over the complex, and pass only the maps through jit or vmap"
-        )
+    on_host(complex._incidence[0].rows.columns, caller)
 
 
 def assemble(

@@ -111,6 +111,7 @@ class Cosheaf(Graded):
 
 
 def _dual_name(name: str) -> str:
+    name = str(name)
     return name[:-1] if name.endswith("*") else f"{name}*"
 
 

@@ -18,6 +18,8 @@ class Graph(NamedTuple):
 
 
 def whole_number(value: Any, what: str) -> int:
+    if not is_concrete(value):
+        raise ValueError(f"{what} decides shapes, so it cannot be traced; keep it out of jit")
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 0:
         if (
             np.ndim(value) == 0
@@ -50,6 +52,8 @@ def node_indices(array: np.ndarray, num_nodes: Any, what: str) -> tuple[np.ndarr
 def read_edges(edges: Any, num_nodes: Any, weights: Any) -> Graph:
     if isinstance(edges, nx.Graph):
         raise ValueError("this is a networkx graph: use CellComplex.from_networkx")
+    if hasattr(edges, "todense") and not scipy.sparse.issparse(edges):
+        raise ValueError(f"give an adjacency matrix as a SciPy array, not {type(edges).__name__}")
     if scipy.sparse.issparse(edges):
         if weights is not None:
             raise ValueError("an adjacency matrix holds its own weights; leave weights= out")
@@ -90,6 +94,9 @@ def _read_adjacency(matrix: Any, num_nodes: Any) -> Graph:
         raise ValueError(f"an adjacency matrix must be square, not {matrix.shape}")
     if num_nodes not in (None, matrix.shape[0]):
         raise ValueError(f"num_nodes is {num_nodes}, but the matrix has {matrix.shape[0]} rows")
+    if matrix.dtype.kind in "iu":  # Repeated entries of a small type would wrap round as they add.
+        matrix = scipy.sparse.coo_array(matrix)
+        matrix = scipy.sparse.coo_array((matrix.data.astype(float), matrix.coords), matrix.shape)
     matrix = scipy.sparse.csr_array(matrix, copy=True)
     matrix.sum_duplicates()
     matrix.data = real_array(matrix.data, "the adjacency matrix's entries")

@@ -27,6 +27,9 @@ class Labels:
     def __hash__(self) -> int:
         return self._hash
 
+    def __reduce__(self) -> tuple[type, tuple[tuple[Hashable, ...]]]:
+        return Labels, (self.names,)  # Another process hashes strings differently.
+
 
 def cell_name(k: int) -> str:
     return {0: "node", 1: "edge"}.get(k, f"{k}-cell")
@@ -60,6 +63,10 @@ class CellIndex:
 
     def find(self, cell: Any) -> tuple[int, int] | None:
         """The cell's row, and −1 if it was named against its orientation; None if it is absent."""
+        cell = cell.tolist() if hasattr(cell, "tolist") else cell
+        cell = tuple(cell) if isinstance(cell, list) else cell
+        if not isinstance(cell, Hashable):
+            raise ValueError(f"a cell is a node's label or a tuple of them, not {cell!r}")
         if cell in self._rows:
             return self._rows[cell], 1
         if not isinstance(cell, tuple):

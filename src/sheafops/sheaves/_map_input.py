@@ -49,6 +49,8 @@ def read_map_dict(
     require_complex(complex)
     if not isinstance(maps, Mapping):
         raise ValueError(f"maps must be a dict {{(face, cell): matrix}}, not {type(maps).__name__}")
+    if not isinstance(stalks, Mapping | None):
+        raise ValueError(f"stalks must be a dict {{cell: size}}, not {type(stalks).__name__}")
     reader = _DictReader(complex)
     for cell, size in (stalks or {}).items():
         reader.declare(cell, whole_number(size, f"the dimension of the stalk at {cell!r}"))

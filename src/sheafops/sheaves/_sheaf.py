@@ -1,10 +1,12 @@
 """Cellular sheaves."""
 
 import dataclasses
+import warnings
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -80,6 +82,7 @@ class Sheaf(Graded):
         xp = array_module(complex.weights)
         weights = _nonnegative(xp.asarray(complex.weights))
         if complex.dim == 1:
+            weights = weights if xp is np else _watched(weights)
             maps[0] = xp.repeat(weights != 0, 2).astype(weights.dtype)
             weights = xp.where(weights == 0, 1, weights)
         return cls._assemble(complex, (stalks, tuple(maps)), name).with_weights({1: weights})
@@ -133,6 +136,7 @@ class Sheaf(Graded):
             raise ValueError("the complex has no edge weights, so give weights, one per edge")
         weights = edge_values(weights, complex.num_cells(1), "weights")
         xp = array_module(weights)
+        weights = weights if xp is np else _watched(weights)
         root = xp.where(weights == 0, 0, xp.sqrt(xp.where(weights == 0, 1, xp.abs(weights))))
         return cls.from_edge_maps(complex, xp.sign(weights) * root, root, name=name)
 
@@ -266,3 +270,24 @@ def _nonnegative(weights: Any) -> Any:
             "use Sheaf.signed, or build the complex without weights"
         )
     return weights
+
+
+@jax.custom_jvp
+def _watched(weights: Array) -> Array:
+    """The weights as they are. Differentiating at one that is zero gives a warning."""
+    return weights
+
+
+@_watched.defjvp
+def _watched_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    jax.debug.callback(_warn_of_zeros, (primals[0] == 0).any())
+    return primals[0], tangents[0]
+
+
+def _warn_of_zeros(found: np.ndarray) -> None:
+    if found.any():
+        warnings.warn(
+            "an edge of weight zero has zero maps, so the derivative with respect to its weight "
+            'comes out as zero; to train such weights, use so.compose("δ∘W∘d", X, W=weights)',
+            stacklevel=1,
+        )

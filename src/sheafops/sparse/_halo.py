@@ -23,6 +23,7 @@ from sheafops.sparse._host import (
     on_device,
     take,
 )
+from sheafops.sparse._identity import Identity
 from sheafops.sparse._matrices import AbstractMatrix, BlockSparse
 from sheafops.sparse._partition import Partition
 from sheafops.sparse._pattern import Pattern
@@ -96,18 +97,19 @@ class Dealer:
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
         self._plans: dict[Any, Any] = {}
-        self._blocks: dict[Any, Split] = {}
+        self._blocks: dict[Identity, Split] = {}
 
     def deal(self, matrix: BlockSparse, rows: Partition, columns: Partition) -> HaloMatrix:
-        key = (id(matrix.pattern.rows.columns), rows.slots.tobytes(), columns.slots.tobytes())
+        layout = Identity(matrix.pattern.rows.offsets, matrix.pattern.rows.columns, matrix.centred)
+        key = (layout, rows.slots.tobytes(), columns.slots.tobytes())
         if key not in self._plans:
             self._plans[key] = self._plan(matrix, rows, columns)
         pattern, entries, mirrored, sends, routes = self._plans[key]
 
         def blocks(values: Array, picked: np.ndarray) -> Any:
-            if (key, id(values), id(picked)) not in self._blocks:
-                self._blocks[key, id(values), id(picked)] = split_rows(values, picked, self._mesh)
-            return self._blocks[key, id(values), id(picked)]
+            if (both := Identity(values, picked)) not in self._blocks:
+                self._blocks[both] = split_rows(values, picked, self._mesh)
+            return self._blocks[both]
 
         mirror = blocks(matrix.T.values, mirrored)
         local = BlockSparse(pattern, blocks(matrix.values, entries), mirror, matrix.centred)

@@ -1,6 +1,7 @@
 """Work on known arrays at once, even while JAX is tracing, so that `jit` never repeats it."""
 
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -57,16 +58,57 @@ def array_module(*arrays: Any) -> Any:
     return np if is_concrete(arrays) else jnp
 
 
-def real_array(values: Any, what: str) -> Any:
-    """`values` as an array of floats: a JAX array if traced, else NumPy, checked to be finite."""
+def on_host(indices: Any, caller: str = "this step") -> np.ndarray:
+    """Indices of a complex's cells, for work that cannot be traced."""
+    if not is_concrete(indices):
+        raise ValueError(
+            f"{caller} needs to know the cells, but the complex is being traced; close over the "
+            "complex, and pass only the maps through jit or vmap"
+        )
+    return np.asarray(indices)
+
+
+def float_array(values: Any, what: str) -> Any:
+    """`values` as floats that JAX can hold: a JAX array if traced, and otherwise a NumPy one.
+
+    Known integers become float64, so that none wraps round on its way through int32.
+    """
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"{what} must not be masked anywhere; choose values with .filled(...)")
+    if hasattr(values, "todense"):
+        raise ValueError(f"{what} must be a dense array, not a sparse one; use .todense()")
     try:
         array = array_module(values).asarray(values)
-    except (TypeError, ValueError) as error:
+        if array.dtype == object and all(isinstance(v, numbers.Real) for v in array.flat):
+            array = array.astype(float)  # Integers beyond 64 bits, and fractions.
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{what} must form a rectangular array of numbers") from error
     if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
-        array = array.astype(jnp.result_type(float))
+        return array.astype(float)
     if not jnp.issubdtype(array.dtype, jnp.floating):
-        raise ValueError(f"{what} must be real numbers, not {array.dtype}")
+        found = type(values).__name__ if array.dtype == object and not array.ndim else array.dtype
+        raise ValueError(f"{what} must be real numbers, not {found}")
+    return array
+
+
+def require_range(array: Any, what: str) -> None:
+    """Refuse known floats that JAX would round to infinity, or all to zero."""
+    held = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
+    if held == array.dtype or not array.size or not is_concrete(array):
+        return
+    largest, limits = max(array.max(), -array.min()), np.finfo(held)
+    if not np.isfinite(largest):
+        largest = np.abs(array[np.isfinite(array)]).max(initial=0)
+    if largest > limits.max or 0 < largest < limits.tiny:
+        raise ValueError(
+            f"{what} must fit in {held}, but the largest is {largest:.3g} in size; "
+            "rescale, or enable jax_enable_x64"
+        )
+
+
+def real_array(values: Any, what: str) -> Any:
+    """The `float_array` of `values`, checked to be finite if it is known."""
+    array = float_array(values, what)
     if is_concrete(array) and not np.isfinite(array).all():
         where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         raise ValueError(f"{what} must be finite; found {array[where]} at index {where}")
@@ -78,11 +120,8 @@ def stored(values: Any, what: str) -> Array:
     array = real_array(values, what)
     if isinstance(values, jax.Array) and values.dtype == array.dtype:
         return values
-    with np.errstate(over="ignore"):
-        narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-    if narrowed.dtype != array.dtype and not np.isfinite(narrowed).all():
-        raise ValueError(f"{what} must fit in {narrowed.dtype}; rescale, or enable jax_enable_x64")
-    return on_device(narrowed)
+    require_range(array, what)
+    return on_device(array.astype(jax.dtypes.canonicalize_dtype(array.dtype)))
 
 
 def repeated_range(counts: Any, total: int) -> Any:

@@ -17,7 +17,8 @@ from jaxtyping import Array, Float
 
 from sheafops.sparse import _blocks, _primitives
 from sheafops.sparse._blocks import Blocks
-from sheafops.sparse._host import array_module, eagerly, offsets_of, on_device
+from sheafops.sparse._host import array_module, eagerly, is_concrete, offsets_of, on_device, on_host
+from sheafops.sparse._identity import Identity
 from sheafops.sparse._module import Module
 from sheafops.sparse._pattern import Pattern
 
@@ -74,9 +75,10 @@ class BlockSparse(AbstractMatrix):
             return self.blocks
         return eagerly(_mirrored, self.pattern.T, self.mirror)
 
-    def identity(self) -> tuple[int, int, int]:
+    def identity(self) -> Identity:
         """Equal for matrices that are made of the very same arrays."""
-        return id(self.pattern.rows.columns), id(self.blocks), id(self.mirror)
+        rows = self.pattern.rows
+        return Identity(rows.offsets, rows.columns, self.blocks, self.mirror, self.centred)
 
     def prepared(self) -> "BlockSparse":
         """The same matrix with both layouts stored."""
@@ -94,7 +96,7 @@ class BlockSparse(AbstractMatrix):
         return y.reshape(-1, x.shape[1])
 
     def entries(self, size: int) -> Entries:
-        rows, columns = self.pattern.rows.entry_rows(), np.asarray(self.pattern.rows.columns)
+        columns, rows = on_host(self.pattern.rows.columns), self.pattern.rows.entry_rows()
         values = self.values
         if self.centred:  # Left as repeats, so that the caller can add them up in double precision.
             xp, others = array_module(values), np.diff(rows, prepend=-1) == 0
@@ -115,6 +117,10 @@ class BlockDiagonal(AbstractMatrix):
         if self.blocks is None or self.blocks.ndim < 3:
             return self
         return BlockDiagonal(self.blocks, self.count, not self.transposed)
+
+    def identity(self) -> Identity:
+        """Equal for matrices that are made of the very same array."""
+        return Identity(self.blocks, self.transposed)
 
     @property
     def values(self) -> Blocks:
@@ -151,10 +157,11 @@ class BlockDiagonal(AbstractMatrix):
 
 
 class Dense(AbstractMatrix):
-    """A nearly full square matrix of blocks, and its transpose.
+    """A square matrix in which every cell acts on every other, and its transpose.
 
-    It acts on the deviation from the mean, and the exact sums of its rows act on the mean, so that
-    a difference operator ignores constants.
+    It acts on the deviation from a constant, and the exact sums of its rows act on that constant,
+    so that a difference operator ignores constants. The constant is the point of the input's range
+    nearest zero: taking it away makes no value larger, so a large value drowns no small one.
     """
 
     matrix: Float[Array, "np nq"]
@@ -163,9 +170,15 @@ class Dense(AbstractMatrix):
     mirror_sums: Float[Array, "nq p"]
 
     @classmethod
-    def from_centred(cls, sparse: BlockSparse) -> "Dense":
+    def from_centred(cls, sparse: BlockSparse) -> "Dense | None":
+        """None if a block is zero or unknown: 0·NaN would reach a cell that is no neighbour."""
+        if not is_concrete(sparse):
+            return None
         (matrix, sums), (mirror, mirror_sums) = (eagerly(_densify, a) for a in (sparse, sparse.T))
-        return cls(matrix, mirror, sums, mirror_sums)
+        n = sparse.pattern.shape[0]
+        is_joined = np.asarray(matrix).reshape(n, -1, n, sums.shape[1]).any(axis=(1, 3))
+        is_full = (is_joined | np.eye(n, dtype=bool)).all()
+        return cls(matrix, mirror, sums, mirror_sums) if is_full else None
 
     @property
     def T(self) -> "Dense":
@@ -175,12 +188,11 @@ class Dense(AbstractMatrix):
     def apply(self, x: Float[Array, "columns channels"]) -> Float[Array, "rows channels"]:
         size, q = self.matrix.shape[1], self.sums.shape[1]
         stalks = x.reshape(size // q, q, -1)
-        mean = jax.lax.stop_gradient(stalks.mean(axis=0, keepdims=True))
-        deviation = (stalks - mean).reshape(size, -1)
+        level = _primitives.level(stalks)
+        deviation = (stalks - level).reshape(size, -1)
         y = jnp.matmul(self.matrix.astype(x.dtype), deviation, precision=jax.lax.Precision.HIGHEST)
-        return (y + _blocks.matmul(self.sums.astype(x.dtype)[None], mean)[0]).reshape(
-            -1, x.shape[1]
-        )
+        y += _blocks.matmul(self.sums.astype(x.dtype)[None], level)[0]
+        return y.reshape(-1, x.shape[1])
 
     def entries(self, size: int) -> Entries:
         rows, columns = np.indices(self.matrix.shape).reshape(2, -1)

@@ -150,3 +150,26 @@ def _register(primitive: Primitive, transpose: Callable[..., Any]) -> None:
 
 _register(_product, _transpose_product)
 _register(_outer, _transpose_outer)
+
+
+_level = Primitive("sheafops_level")
+
+
+def level(x: Float[Array, "n q c"]) -> Float[Array, "1 q c"]:
+    """The point nearest zero of the range of x, for a caller whose result does not depend on it.
+
+    Its derivative and its transpose are both zero, so a linear caller stays transposable.
+    """
+    return _level.bind(x)
+
+
+def _nearest_zero(x: Array) -> Array:
+    return jnp.clip(0, x.min(axis=0, keepdims=True), x.max(axis=0, keepdims=True))
+
+
+_level.def_impl(_nearest_zero)
+_level.def_abstract_eval(lambda x: x.update(shape=(1, *x.shape[1:])))
+ad.defjvp(_level, None)
+ad.primitive_transposes[_level] = lambda u, x: [None]
+batching.primitive_batchers[_level] = lambda xs, axes: (level(jnp.moveaxis(xs[0], axes[0], 1)), 1)
+mlir.register_lowering(_level, mlir.lower_fun(_nearest_zero, False))
