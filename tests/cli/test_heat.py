@@ -135,6 +135,17 @@ def test_mistakes_end_in_one_line_before_any_work(heat, tmp_path, capsys, option
     assert before == {file: file.read_bytes() for file in tmp_path.iterdir()}
 
 
+def test_degrees_beside_metres_are_refused_and_other_doubts_are_told(heat, tmp_path, capsys):
+    (tmp_path / "gps.csv").write_text("lat,lon,alt\n47.31,8.52,410\n47.32,8.51,432\n")
+    for options in ([], ["--columns", "lon,lat,alt"]):
+        assert main(["heat", "gps.csv", *options]) == 2
+        assert "project them to metres" in capsys.readouterr().err
+    heat("--time", "0")
+    assert "--columns 'x','y','wave'" in capsys.readouterr().err
+    heat("--time", "0", "--initial", "wave")
+    assert not capsys.readouterr().err
+
+
 def test_parsing_needs_neither_numpy_nor_jax():
     code = "import sys, sheafops.cli as c; c.main(['heat']); sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0

@@ -58,6 +58,11 @@ def test_npz_with_a_row_or_a_column_for_each_split(tmp_path):
         ("line 6 .* a number", {"nodes": NODES + "4\t1,x\t1"}),
         ("finite", {"nodes": NODES + "4\t1,nan\t1"}),
         ("no nodes", {"nodes": ""}),
+        ("no edges", {"edges": ""}),
+        ("no edges", {"edges": "node_id\tnode_id\n"}),
+        ("line 1 .* 'x'", {"edges": "x\t1\n0\t1\n"}),
+        ("line 6 .* '1.5'", {"edges": EDGES + "1.5\t2\n"}),
+        ("may number the edges", {"edges": "0 1 2\n1 2 3\n2 3 0\n"}),
         ("line 6 .* node 9", {"edges": EDGES + "1\t9\n"}),
     ],
 )
@@ -69,7 +74,15 @@ def test_bad_text(tmp_path, message, files):
 @pytest.mark.parametrize(
     ("message", "changes"),
     [
-        ("pickled", {"node_labels": np.array([None] * 4)}),
+        ("'trian_idx' .* may hold splits", {"trian_idx": [0]}),
+        ("'fold' .* may hold splits", {"fold": [0, 1, 2, 0]}),
+        ("no array val_idx", {"train_idx": [0], "test_idx": [1]}),
+        ("lists node -1", {"train_idx": [-1], "val_idx": [0], "test_idx": [1]}),
+        ("disagree", MASKS | {"train_idx": [3]}),
+        ("negative label", {"node_labels": [-1, 1, 1, -1]}),
+        ("transposed", {"node_features": np.ones((2, 4))}),
+        ("would be rounded", {"node_features": np.full((4, 2), 2**53 + 1)}),
+        ("node_labels .* pickled", {"node_labels": np.array([None] * 4)}),
         ("no array val_masks", {"train_masks": np.ones(4)}),
         ("node 4", {"edges": [(0, 4)]}),
         ("one per node", {"node_labels": [0, 1]}),
@@ -104,3 +117,74 @@ def test_public_graphs(reference_data, name, sizes):
 def test_importing_io_leaves_jax_out():
     code = "import sys, sheafops.io; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def summary(data):
+    return data.graph.features.tolist(), data.labels.tolist(), data.graph.complex.edges.tolist()
+
+
+def rewritten(text, header, row):
+    cells = [line.split("\t") for line in text.splitlines()[1:]]
+    return header + "".join(row.format(*fields, i=i) + "\n" for i, fields in enumerate(cells))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("nodes", "edges"),
+    [
+        (("id;features;class\n", "{};{};{}"), ("from;to\n", "{};{}")),
+        (("node_id,feature,label\n", '{},"{}",{}'), ("", '"{}","{}"')),
+        (("node_id,feature,label\n", "{},{},{}"), ("", "{},\t{}")),
+        (("", "{} {} {}"), ("# a comment\n", "{} , {}")),
+        (("My graph\n\n", "{}.0|[{}]|{}.0"), ("Edges of 2024\n", "{}\t{}\t1")),
+        (("label\tnode\tname\tfeature\n", "{2}\t{0}\ta b\t{1}"), (",0,1\n", "{i},{},{}")),
+        ((",node_id,f0,f1,label\n", "{i},{},{},{}"), ("id,note,src,dst\n", '{i},"a, b",{},{}')),
+    ],
+)
+def test_every_dialect_gives_the_same_graph(tmp_path, nodes, edges):
+    expected = summary(read_graph(folder(tmp_path)))
+    folder(tmp_path, rewritten(NODES, *nodes), rewritten(EDGES, *edges))
+    assert summary(read_graph(tmp_path)) == expected
+    for file in tmp_path.iterdir():
+        file.write_bytes(file.read_text().replace("\n", "\r").encode("utf-16"))
+    assert summary(read_graph(tmp_path)) == expected
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "names", ["train_idx val_idx test_idx", "idx_train idx_valid idx_test", "Training dev testIds"]
+)
+def test_splits_as_indices_in_the_archive_or_beside_the_text(tmp_path, names):
+    splits = dict(zip(names.split(), ([3, 0], [1], [2]), strict=True))
+    np.savez(tmp_path / "g.npz", **ARRAYS, **splits)
+    (text := tmp_path / "text").mkdir()
+    np.savez(text / "parts.npz", **splits)
+    for data in (read_graph(tmp_path / "g.npz"), read_graph(folder(text))):
+        assert (data.train + 2 * data.validation + 3 * data.test).tolist() == [[1, 2, 3, 1]]
+
+
+def test_one_test_set_serves_every_split(tmp_path):
+    np.savez(tmp_path / "g.npz", **ARRAYS, train=[[0, 1], [1, 2]], val=np.eye(4)[[2, 0]], test=[3])
+    assert read_graph(tmp_path / "g.npz").test.tolist() == [[False, False, False, True]] * 2
+
+
+@pytest.mark.parametrize(
+    ("message", "changes"),
+    [
+        ("'edge_weights' .* not used", {"edge_weights": [1.0, 2.0]}),
+        ("edges is empty", {"edges": np.empty((0, 2), int)}),
+        ("taken out", MASKS | {"train_masks": [1, 0, 0, 1], "node_labels": [0, 1, 1, -1]}),
+    ],
+)
+def test_doubts_about_archives(tmp_path, message, changes):
+    np.savez(tmp_path / "g.npz", **ARRAYS | changes)
+    with pytest.warns(UserWarning, match=message):
+        read_graph(tmp_path / "g.npz")
+
+
+def test_unused_columns_and_split_files_are_named(tmp_path):
+    folder(tmp_path, edges=rewritten(EDGES, "u v weight\n", "{} {} {i}.5"))
+    (tmp_path / "train_idx.txt").write_text("0\n")
+    with pytest.warns(UserWarning) as caught:
+        read_graph(tmp_path)
+    assert "'weight'" in str(caught[0].message) and "train_idx.txt" in str(caught[1].message)

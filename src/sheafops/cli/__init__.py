@@ -1,6 +1,7 @@
 """The `sheafops` command. Nothing here imports JAX until a subcommand runs."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -22,7 +23,12 @@ class _Version(argparse.Action):
 
 
 def _report(kind: str, message: object) -> None:
-    print(f"sheafops: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    """Print one line, with the readers' keywords spelt as the options that set them."""
+    text = " ".join(str(message).split())
+    text = re.sub(r"columns=\[(.*?)\]", lambda m: f"--columns {m[1].replace(', ', ',')}", text)
+    text = re.sub(r"columns=range\((\d+)\)", lambda m: f"--columns 0,...,{int(m[1]) - 1}", text)
+    text = text.replace("`columns`", "--columns").replace("decimal='", "--decimal '")
+    print(f"sheafops: {kind}: {text}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -2,7 +2,9 @@
 
 import argparse
 import sys
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +13,8 @@ from sheafops.cli._heat import NormSpec
 from sheafops.cli._heat_files import NAME, check_output, locate_initial, read_initial
 from sheafops.io import read_points, write_points
 from sheafops.io._atomic import atomic_write
+from sheafops.io._columns import matches
+from sheafops.io._doubts import DegreesWarning, UnusedColumnWarning
 from sheafops.io._read import as_path
 
 if TYPE_CHECKING:
@@ -18,13 +22,14 @@ if TYPE_CHECKING:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    points, initial = _read(arguments)
+    with _warnings_held(arguments.initial):
+        points, initial = _read(arguments)
 
-    from sheafops import finsler
-    from sheafops.finsler._heat import default_source, default_time, flow, unit_sources
+        from sheafops import finsler
+        from sheafops.finsler._heat import default_source, default_time, flow, unit_sources
 
-    norm = _build(arguments.norm)
-    cloud = finsler.PointCloud(points, arguments.dim, arguments.epsilon)
+        norm = _build(arguments.norm)
+        cloud = finsler.PointCloud(points, arguments.dim, arguments.epsilon)
     _describe(cloud, arguments)
     sources = []
     if initial is None:
@@ -46,6 +51,28 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot is not None:
         _draw(cloud, values, sources, time, arguments)
         _say("wrote", arguments.plot)
+
+
+@contextmanager
+def _warnings_held(initial: str | None) -> Iterator[None]:
+    """Refuse degrees beside lengths. Other warnings wait, to share the one line of any error."""
+    held: list[Warning] = []
+
+    def hold(warning: Warning | str, *_: object, **__: object) -> None:
+        unused = warning.columns if isinstance(warning, UnusedColumnWarning) else ()
+        if not (initial and len(unused) == 1 and matches(unused, initial)):
+            held.append(UserWarning(warning) if isinstance(warning, str) else warning)
+
+    try:
+        with warnings.catch_warnings(action="error", category=DegreesWarning):
+            warnings.showwarning = hold
+            yield
+    except DegreesWarning as warning:
+        raise ValueError(str(warning)) from None
+    except ValueError as error:
+        raise ValueError(". Note: ".join(map(str, [error, *held]))) from None
+    for warning in held:
+        warnings.warn(warning, stacklevel=1)
 
 
 def _read(arguments: argparse.Namespace) -> tuple[np.ndarray, np.ndarray | None]:

@@ -1,24 +1,54 @@
 """Which columns of a file to return: those that the user names, or else the coordinates."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
+from ._doubts import UnusedColumnWarning, doubt
 from ._text import shorten
 
 Columns = tuple[str | int, ...] | None
 
 _UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 _AFFIX = "pos|position|point|points|coord|coords|coordinate|coordinates|vertex|location"
-_AXIS = re.compile(rf"(?:{_AFFIX})?([xyz])(?:{_AFFIX}|m|mm|cm|km|um|µm|μm|nm|ft)?")
+_LENGTHS = {
+    "m": "m|met(?:er|re)s?",
+    "mm": "mm|millimet(?:er|re)s?",
+    "cm": "cm",
+    "km": "km",
+    "um": "[uµμ]m",
+    "nm": "nm",
+    "ft": "(?:us)?(?:ft|feet|foot)(?:us)?",
+}
+_LENGTH = "|".join(_LENGTHS.values())
+_DEGREES = "deg|degs|degrees?|°"
+_DATUM = r"a?msl|m?asl|agl|ahd|odn|nap|nhn|(?:navd|ngvd|egm|wgs)\d*|ortho|ellipsoid(?:al)?"
+_AXIS = re.compile(rf"(?:{_AFFIX})?([xyz])(?:{_AFFIX}|{_LENGTH}|{_DEGREES})?")
 _NUMBERED = re.compile(rf"(x|xyz|{_AFFIX})([0-9]{{1,5}})")
 _SYNONYMS = {
-    "x": ("easting", "east"),
-    "y": ("northing", "north"),
-    "z": ("elevation", "elev", "altitude", "alt", "height", "depth"),
+    "x": re.compile(rf"(?:utm)?east(?:ing)?(?:{_LENGTH})?"),
+    "y": re.compile(rf"(?:utm)?north(?:ing)?(?:{_LENGTH})?"),
+    "z": re.compile(
+        rf"(?:{_DATUM}|orthometric)?(?:z|elevation|elev|altitude|alt|height|depth)"
+        rf"(?:{_LENGTH})?(?:{_DATUM})?(?:{_LENGTH})?"
+    ),
 }
-_INDEX = re.compile(r"|unnamed\d+|(?:point|vertex|node|row)?(?:id|index|idx|no|nr|number)|point")
+# These are heights beside an easting and a northing, but could be anything beside x and y.
+_SURVEY_HEIGHT = re.compile(rf"(?:h|ht|hgt|el|rl|(?:reduced)?level|up)(?:{_LENGTH})?")
+_GEOGRAPHIC = re.compile(
+    rf"(?:gps|decimal|wgs84|{_AFFIX})?(?:lon|long|lng|longitude|lat|latitude)"
+    rf"(?:{_DEGREES}|dd|wgs84|[ne])?"
+)
+_INDEX = re.compile(
+    r"|unnamed\d+|(?:point|pt|vertex|node|row|object)?(?:id|index|idx|no|nr|num|number)"
+    r"|point|pt|[fp]id"
+)
+_TIME = re.compile(r"(?:gps|unix|utc)?(?:time|timestamp|datetime|date|epoch)(?:[mnu]?s|sec|utc)?")
 _ATTRIBUTE = re.compile(
     r"n[xyz]|normals?[xyz012]|red|green|blue|alpha|intensity|label|class|classification"
+)
+_QUANTITY = re.compile(
+    r"(?:scalar)?(?:values?|heat|temp|temperature|pressure|density|weight|quality|confidence"
+    r"|code|cluster|category)"
 )
 
 
@@ -32,9 +62,38 @@ def is_index(name: str) -> bool:
     return _INDEX.fullmatch(_key(name)) is not None
 
 
+def is_time(name: str) -> bool:
+    """Whether a column of this name holds time stamps."""
+    return _TIME.fullmatch(_key(name)) is not None
+
+
 def is_attribute(name: str) -> bool:
-    """Whether a column of this name holds normals, colours or labels."""
-    return _ATTRIBUTE.fullmatch(_key(name)) is not None
+    """Whether a column of this name holds normals, colours, labels or time stamps."""
+    return _ATTRIBUTE.fullmatch(_key(name)) is not None or is_time(name)
+
+
+def _is_quantity(name: str) -> bool:
+    return _QUANTITY.fullmatch(_key(name)) is not None
+
+
+def is_angle(name: str) -> bool:
+    """Whether a column of this name holds longitudes, latitudes or other degrees."""
+    unit = unit_of(name)
+    return unit == "deg" or (not unit and _GEOGRAPHIC.fullmatch(_key(name)) is not None)
+
+
+def is_known(name: str) -> bool:
+    """Whether a word means something as the name of a column."""
+    tests = (is_index, is_attribute, _is_quantity, is_angle)
+    return any(test(name) for test in tests) or any(_axis([_key(name)], axis) for axis in "xyz")
+
+
+def unit_of(name: str) -> str | None:
+    """The unit that ends a name such as `z [ft]` or `x_m`, in one spelling."""
+    for unit, pattern in (_LENGTHS | {"deg": _DEGREES}).items():
+        if re.search(rf"[\s_(\[/](?:{pattern})[)\]]?$", name.lower()):
+            return unit
+    return None
 
 
 def coordinates(names: Sequence[str]) -> list[int]:
@@ -42,6 +101,8 @@ def coordinates(names: Sequence[str]) -> list[int]:
     keys = [_key(name) for name in names]
     x, y, z = (_axis(keys, axis) for axis in "xyz")
     if x and y:
+        if not z and _SYNONYMS["x"].fullmatch(keys[x[0]]):
+            z = [i for i, key in enumerate(keys) if _SURVEY_HEIGHT.fullmatch(key)]
         if repeated := next((found for found in (x, y, z) if len(found) > 1), None):
             raise _repeated(names, repeated)
         return x + y + z
@@ -60,7 +121,7 @@ def _axis(keys: list[str], axis: str) -> list[int]:
     return (
         [i for i, key in enumerate(keys) if key == axis]
         or [i for i, key in enumerate(keys) if (found := _AXIS.fullmatch(key)) and found[1] == axis]
-        or [i for i, key in enumerate(keys) if key in _SYNONYMS[axis]]
+        or [i for i, key in enumerate(keys) if _SYNONYMS[axis].fullmatch(key)]
     )
 
 
@@ -79,19 +140,46 @@ def choose(names: Sequence[str], columns: Columns) -> list[int]:
     if columns is not None:
         return locate(names, len(names), columns)
     if found := coordinates(names):
+        check_unused(names, found, range(len(names)))
         return found
     rest = [i for i, name in enumerate(names) if not (is_index(name) or is_attribute(name))]
     if len(names) == 1:
         return [0]
     if 1 <= len(rest) <= 3:
+        check_quantities(names, rest)
         return rest
     raise unnamed_coordinates(names)
+
+
+def check_unused(names: Sequence[str], found: list[int], numeric: Iterable[int]) -> None:
+    """Warn of the numeric columns that may be the axis which a line or a flat cloud lacks."""
+    rest = [names[i] for i in numeric if i not in found and i < len(names)]
+    unused = [n for n in rest if not (is_index(n) or is_attribute(n) or _is_quantity(n))]
+    if len(found) < 3 and unused and not {"r", "g", "b"} >= set(map(_key, unused)) > {"r", "g"}:
+        used = [names[i] for i in found]
+        warning = UnusedColumnWarning(
+            f"the points are read in {len(found)}D without {listing(unused)}, which may be a "
+            f"height or another coordinate; pass columns={[*used, unused[0]]} or columns={used}"
+        )
+        warning.columns = tuple(unused)
+        doubt(warning)
+
+
+def check_quantities(names: Sequence[str], chosen: list[int]) -> None:
+    """Warn if a column such as `temperature` is to be a coordinate beside others."""
+    rest = [names[i] for i in chosen if not _is_quantity(names[i])]
+    if 0 < len(rest) < len(chosen):
+        used = [names[i] for i in chosen]
+        doubt(
+            f"{listing([name for name in used if name not in rest])} is taken for a coordinate, "
+            f"but may be a value at each point; pass columns={rest} or columns={used}"
+        )
 
 
 def unnamed_coordinates(names: Sequence[str]) -> ValueError:
     """The error for named columns that do not say which of them are the coordinates."""
     return ValueError(
-        f"cannot tell the coordinates among its columns ({_listing(names)}); "
+        f"cannot tell the coordinates among its columns ({listing(names)}); "
         "call them x, y and z, or choose them with `columns`"
     )
 
@@ -123,7 +211,7 @@ def _find(names: Sequence[str], wanted: str) -> int:
         )
     found = matches(names, wanted)
     if not found:
-        raise ValueError(f"it has no column {shorten(wanted)}; choose from {_listing(names)}")
+        raise ValueError(f"it has no column {shorten(wanted)}; choose from {listing(names)}")
     if len(found) > 1:
         raise _repeated(names, found)
     return found[0]
@@ -137,5 +225,6 @@ def _repeated(names: Sequence[str], found: list[int]) -> ValueError:
     )
 
 
-def _listing(names: Sequence[str]) -> str:
+def listing(names: Sequence[str]) -> str:
+    """The first few names, quoted to fit in a one-line message."""
     return ", ".join(map(shorten, names[:12])) + (", ..." if len(names) > 12 else "")

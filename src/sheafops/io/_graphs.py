@@ -2,11 +2,12 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import scipy.sparse
 
+from ._doubts import doubt, doubts_reported
 from ._graphs_npz import Contents, read_npz
 from ._graphs_text import NODES, read_folder
 from ._read import as_path
@@ -36,6 +37,9 @@ def read_graph(
     Raises:
         ValueError: If a file is missing, damaged or at odds with another.
 
+    Warns:
+        UserWarning: If an array, a column or a file that may matter is not used.
+
     Examples:
         >>> import pathlib, tempfile, numpy as np
         >>> from sheafops.io import read_graph
@@ -47,7 +51,8 @@ def read_graph(
     """
     file = as_path(path)
     try:
-        return _assemble(_contents(file), splits, seed)
+        with doubts_reported(path):
+            return _assemble(_contents(file), splits, seed)
     except OSError as error:
         cause = f"{error.strerror or error}; check the path and its permissions"
     except MemoryError:
@@ -67,14 +72,30 @@ def _contents(path: Path) -> Contents:
     return read_npz(path)
 
 
+def _check_negative_labels(labels: np.ndarray, masks: list[np.ndarray] | None) -> None:
+    """A negative label means none, which is a trap where it was meant as a class."""
+    negative = labels.ravel() < 0
+    if not negative.any():
+        return
+    cause = f"a negative label means no label, and {negative.sum()} nodes have one"
+    remedy = "if they form a class, number the classes from 0"
+    if len(np.unique(labels[labels >= 0])) < 2:
+        raise ValueError(f"{cause}, which leaves fewer than two classes; {remedy}")
+    if masks and masks[0].shape[1] == labels.size and any(m[:, negative].any() for m in masks):
+        doubt(f"{cause}, so they are taken out of the splits that list them; {remedy}")
+    elif len(np.unique(labels[labels < 0])) > 1:
+        doubt(f"{cause}, though not all the same one; {remedy}")
+
+
 def _assemble(contents: Contents, splits: int | None, seed: int) -> "LabeledGraph":
     from sheafops.nn._graphs import Graph, LabeledGraph
     from sheafops.nn._graphs._checks import count
     from sheafops.sheaves import CellComplex
 
     features, labels, edges, masks = contents
-    nodes = features.shape[0]
-    if not scipy.sparse.issparse(features) and np.count_nonzero(features) < _SPARSE * features.size:
+    nodes, _ = cast(tuple[int, int], features.shape)
+    _check_negative_labels(labels, masks)
+    if isinstance(features, np.ndarray) and np.count_nonzero(features) < _SPARSE * features.size:
         features = scipy.sparse.csr_array(features.astype(np.result_type(features, np.float32)))
     graph = Graph(CellComplex.from_edges(edges, nodes, simple=True), features)
     if masks is None:

@@ -1,71 +1,71 @@
 """The text layout of Geom-GCN: a table of nodes, a table of edges, and an archive per split."""
 
 import re
+from decimal import Decimal, InvalidOperation
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ._graphs_npz import Contents, load_arrays, pick
+from ._doubts import doubt
+from ._exact import check_digits, may_be_rounded
+from ._graphs_npz import Contents, read_split_files
+from ._graphs_table import read_edges, read_nodes
+from ._text import shorten
 
 NODES, _EDGES = "out1_node_feature_label.txt", "out1_graph_edges.txt"
-_MASKS = ("train_mask", "val_mask", "test_mask")
 _MOST_FEATURES = 2**24
 
 
 def read_folder(folder: Path) -> Contents:
-    header, rows = _table(folder / NODES, "\t", ("node", "features", "label"))
-    if not rows:
-        raise ValueError(f"{NODES} lists no nodes; export it again")
-    ids = np.array([_numbers([row[0]], np.int64, NODES, line)[0] for line, row in rows])
+    """The graph in a folder, with its nodes in the order of their numbers."""
+    table = read_nodes(folder / NODES)
+    rows = list(zip(table.lines, table.rows, strict=True))
+    ids = np.array([_whole(row[0], NODES, line) for line, row in rows])
     order = np.argsort(ids)
     ids, rows = ids[order], [rows[i] for i in order]
     for repeated in ids[1:][np.diff(ids) == 0][:1]:
         raise ValueError(f"{NODES} lists node {repeated} twice; keep one row for each node")
-    labels = np.array([_numbers([row[2]], np.int64, NODES, line)[0] for line, row in rows])
-    return Contents(_features(header, rows), labels, _edges(folder, ids), _masks(folder, len(ids)))
+    labels = np.array([_whole(row[2], NODES, line) for line, row in rows])
+    features, edges = _features(table.heading, rows), _edges(folder, ids)
+    masks = read_split_files(folder, len(ids))
+    return Contents(features, labels, edges, masks)
 
 
-def _table(
-    path: Path, separator: str | None, columns: tuple[str, ...]
-) -> tuple[str, list[tuple[int, list[str]]]]:
-    """The header, if there is one, and the number and fields of every other line."""
-    if not path.is_file():
-        raise ValueError(f"the folder has no {path.name}; give one in the Geom-GCN layout")
-    lines = path.read_text("utf-8-sig", "replace").split("\n")
-    numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
-    has_header = numbered and not re.match(r"\s*[-+]?\d", numbered[0][1])
-    header = numbered.pop(0)[1] if has_header else ""
-    rows = [(number, line.strip().split(separator)) for number, line in numbered]
-    for number, fields in rows:
-        if len(fields) != len(columns):
-            raise ValueError(
-                f"line {number} of {path.name} has {len(fields)} fields; "
-                f"it needs {', '.join(columns)}, separated by tabs"
-            )
-    return header, rows
-
-
-def _numbers(fields: list[str], dtype: type, name: str, line: int) -> np.ndarray:
+def _whole(cell: str, name: str, line: int) -> int:
+    """A whole number, which a spreadsheet may have written as `3.0` or `3e0`."""
+    if cell.isdecimal() and len(cell) < 19:
+        return int(cell)
     try:
-        return np.array(fields, dtype)
-    except (ValueError, OverflowError):
-        kind = "whole number" if dtype is np.int64 else "number"
-        raise ValueError(
-            f"line {line} of {name} has something else where a {kind} belongs"
-        ) from None
+        if -(2**63) < (number := Decimal(cell)) < 2**63 and number == int(number):
+            return int(number)
+    except InvalidOperation:
+        pass
+    raise ValueError(f"line {line} of {name} has {shorten(cell)} where a whole number belongs")
 
 
-def _features(header: str, rows: list[tuple[int, list[str]]]) -> Any:
+def _numbers(cell: str, line: int) -> np.ndarray:
+    """The list in a cell, which commas or blanks separate."""
+    cell = cell.strip("[] ")
+    words = cell.split(",") if "," in cell else cell.split()
+    try:
+        values = np.array(words, np.float64)
+    except ValueError as error:
+        found = str(error).rpartition(": ")[2][:40]
+        raise ValueError(f"line {line} of {NODES} has {found} where a number belongs") from None
+    if values.size and may_be_rounded(values):
+        check_digits(cell, values)
+    return values
+
+
+def _features(
+    header: str, rows: list[tuple[int, list[str]]]
+) -> np.ndarray | scipy.sparse.csr_array:
     """Rows list every feature's value or, if the header counts them, the indices of the ones."""
-    lists = [
-        _numbers(row[1].split(",") if row[1].strip() else [], np.float64, NODES, line)
-        for line, row in rows
-    ]
+    lists = [_numbers(row[1], line) for line, row in rows]
     lengths, declared = (
         np.array([len(values) for values in lists]),
-        re.search(r"amount:\s*(\d+)", header),
+        re.search(r"amount\s*[:=]\s*(\d+)", header, re.IGNORECASE),
     )
     is_even = (lengths == lengths[0]).all()
     if is_even and (declared is None or 0 <= lengths[0] - int(declared[1]) <= 1):
@@ -83,31 +83,29 @@ def _features(header: str, rows: list[tuple[int, list[str]]]) -> Any:
             f"the header of {NODES} announces feature indices, "
             f"which must be whole numbers from 0 to {_MOST_FEATURES - 1}"
         )
+    if is_even and lengths[0] > 2 and indices.max() <= 1:
+        raise ValueError(
+            f"the header of {NODES} announces {declared[1]} features, but each row has "
+            f"{lengths[0]} zeros and ones; correct feature_amount, or remove it"
+        )
+    if width > int(declared[1]) + 1:
+        doubt(
+            f"the header of {NODES} announces {declared[1]} features, but rows list indices up to "
+            f"{width - 1:.0f}; if they list values and not indices, remove feature_amount"
+        )
     entries = np.repeat(np.arange(len(rows)), lengths), indices.astype(np.int64)
     counts = scipy.sparse.csr_array((np.ones(len(indices)), entries), (len(rows), int(width)))
-    return counts.minimum(1)
+    counts.data[:] = 1
+    return counts
 
 
 def _edges(folder: Path, ids: np.ndarray) -> np.ndarray:
-    _, rows = _table(folder / _EDGES, None, ("node", "node"))
-    pairs = [_numbers(row, np.int64, _EDGES, line) for line, row in rows]
-    named = np.array(pairs, np.int64).reshape(-1, 2)
+    table = read_edges(folder / _EDGES)
+    rows = zip(table.lines, table.rows, strict=True)
+    named = np.array([[_whole(cell, _EDGES, line) for cell in row] for line, row in rows])
     edges = np.minimum(np.searchsorted(ids, named), len(ids) - 1)
     for row, end in np.argwhere(ids[edges] != named)[:1]:
         raise ValueError(
-            f"line {rows[row][0]} of {_EDGES} names node {named[row, end]}, which {NODES} lacks"
+            f"line {table.lines[row]} of {_EDGES} names node {named[row, end]}, which {NODES} lacks"
         )
     return edges
-
-
-def _masks(folder: Path, nodes: int) -> list[np.ndarray] | None:
-    found = [re.fullmatch(r"([^.].*_split.*?)(\d+)\.npz", p.name) for p in folder.iterdir()]
-    names = sorted((match[1], int(match[2]), match[0]) for match in found if match)
-    if len({stem for stem, _, _ in names}) > 1:
-        raise ValueError(f"it mixes the splits {names[0][2]} and {names[-1][2]}; keep one family")
-    splits = []
-    for *_, name in names:
-        splits.append(pick(load_arrays(folder / name, _MASKS), _MASKS, folder / name))
-        if any(mask.shape != (nodes,) for mask in splits[-1]):
-            raise ValueError(f"the masks in {name} need one entry for each of the {nodes} nodes")
-    return [np.stack(masks) for masks in zip(*splits, strict=True)] or None

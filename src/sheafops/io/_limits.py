@@ -9,5 +9,6 @@ def check_width(width: int) -> None:
     """Refuse a file with more columns than the limit."""
     if width > MAX_COLUMNS:
         raise ValueError(
-            f"it has {width} columns and the limit is {MAX_COLUMNS}; store one point in each row"
+            f"it has {width} columns and the limit is {MAX_COLUMNS}; "
+            "if it is transposed, store one point in each row"
         )

@@ -6,14 +6,25 @@ import numpy as np
 from jaxtyping import Float64
 
 from ._columns import Columns, locate
+from ._commas import unmix
 from ._limits import check_width
-from ._text import Lines, decode, is_count, parse_columns, shorten, split_lines, without_comments
+from ._text import (
+    Lines,
+    decode,
+    is_count,
+    parse_columns,
+    remarks,
+    shorten,
+    split_lines,
+    without_comments,
+)
+from ._units import Cloud
 
 _OBJ_VERTEX = re.compile(r"\s*+[vV](?:\s|$)")
 _OFF_KEYWORD = re.compile(r"\s*(?:ST)?(?:C|(?-i:N)){0,2}(4?)(n?)OFF(.*)", re.IGNORECASE)
 
 
-def read_obj(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.ndarray, "n D"]:
+def read_obj(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
     """The `v` statements of a Wavefront OBJ file."""
     lines = _join_continued(split_lines(decode(data)))
     vertices = lines.where(_OBJ_VERTEX.match)
@@ -24,9 +35,10 @@ def read_obj(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.n
     if len(kept.text) < len(rows.text):
         number = min(set(rows.numbers) - set(kept.numbers))
         raise _truncated(f"the vertex on line {number} has no coordinates")
+    kept = unmix(kept, decimal)
     if rows.numbers[-1] == lines.numbers[-1]:
         _check_last_row(kept)
-    return _vertices(kept, 3, columns, decimal)
+    return Cloud(_vertices(kept, 3, columns, decimal), remarks=remarks(lines))
 
 
 def _join_continued(lines: Lines) -> Lines:
@@ -43,16 +55,17 @@ def _join_continued(lines: Lines) -> Lines:
     return lines
 
 
-def read_off(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.ndarray, "n D"]:
+def read_off(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
     """The vertices of an OFF file, or of a variant such as COFF, NOFF, 4OFF or nOFF."""
     if re.match(rb"\s*\w{0,6}OFF\s+BINARY", data):
         raise ValueError("binary OFF is not supported; export it as text OFF or as PLY")
-    lines = without_comments(split_lines(decode(data)))
+    lines = split_lines(decode(data))
+    comments, lines = remarks(lines), without_comments(lines)
     keyword = _OFF_KEYWORD.match(lines.text[0]) if lines.text else None
     homogeneous, sized, rest = keyword.groups() if keyword else ("", "", "")
-    words, start = rest.partition("#")[0].split(), int(keyword is not None)
+    words, start = _words(rest.partition("#")[0]), int(keyword is not None)
     while len(words) < 2 + bool(sized) and start < len(lines.text):
-        words += lines.text[start].split()
+        words += _words(lines.text[start])
         start += 1
     if not 2 <= len(words) - bool(sized) <= 3 or not all(map(is_count, words)):
         raise ValueError(
@@ -64,25 +77,60 @@ def read_off(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.n
     check_width(dim)
     if not counts[0] or not dim:
         raise ValueError("it holds no points; export it again")
-    _check_off_body(lines.part(start), *counts)
-    rows = lines.part(start, start + counts[0])
+    rows = _off_vertices(lines.part(start), dim + bool(homogeneous), decimal, *counts)
     _check_last_row(rows)
     if homogeneous and columns is None:
         points = _vertices(rows, dim + 1, None, decimal)
-        return points[:, :-1] / points[:, -1:]
-    return _vertices(rows, dim, columns, decimal)
+        return Cloud(points[:, :-1] / points[:, -1:], remarks=comments)
+    return Cloud(_vertices(rows, dim, columns, decimal), remarks=comments)
 
 
-def _check_off_body(body: Lines, vertices: int, faces: int, edges: int = 0) -> None:
-    claim = f"its header claims {vertices} vertices and {faces} faces"
-    extra = len(body.text) - vertices - faces
-    # Most writers count the edges without listing them.
-    if extra not in (0, edges):
-        raise _truncated(f"{claim}, but {len(body.text)} lines follow")
-    for index in (vertices, vertices + faces - 1) if faces else ():
-        size, *corners = body.text[index].split()
-        if not is_count(size) or len(corners) < int(size):
-            raise _truncated(f"{claim}, but line {body.numbers[index]} is not a whole face")
+def _words(line: str) -> list[str]:
+    return line.replace(",", " ").split()
+
+
+def _off_vertices(
+    body: Lines, width: int, decimal: str | None, vertices: int, faces: int, edges: int = 0
+) -> Lines:
+    """A row for each vertex, once the faces are seen to account for the rest of the file."""
+    rest = body.text[vertices:]
+    # Most writers give each face a line, and count the edges without listing them.
+    regular = len(body.text) - vertices - faces in (0, edges)
+    if regular and all(_is_face(_words(rest[i])) for i in ((0, faces - 1) if faces else ())):
+        return unmix(body.part(0, vertices), decimal)
+    if faces and _are_faces(_words(" ".join(rest)), faces, vertices):
+        return unmix(body.part(0, vertices), decimal)
+    # The format itself is a stream of numbers, in which line ends mean nothing.
+    body = unmix(body, decimal)
+    words = [word for line in body.text for word in line.split()]
+    end = vertices * width
+    if end <= len(words) and _are_faces(words[end:], faces, vertices):
+        numbers = [n for line, n in zip(*body, strict=True) for _ in line.split()]
+        rows = [" ".join(words[i : i + width]) for i in range(0, end, width)]
+        return Lines(rows, numbers[:end:width])
+    raise _truncated(
+        f"its header claims {vertices} vertices and {faces} faces, "
+        f"which the {len(body.text)} lines that follow do not hold"
+    )
+
+
+def _is_face(words: list[str]) -> bool:
+    return bool(words) and is_count(words[0]) and len(words) > int(words[0])
+
+
+def _are_faces(words: list[str], faces: int, vertices: int) -> bool:
+    """Whether the words are exactly so many faces, each a size and that many vertices."""
+    if faces > len(words) or not all(map(is_count, words)):
+        return False
+    numbers, start = list(map(int, words)), 0
+    for _ in range(faces):
+        if start >= len(numbers) or not numbers[start]:
+            return False
+        stop = start + 1 + numbers[start]
+        if max(numbers[start + 1 : stop], default=0) >= vertices:
+            return False
+        start = stop
+    return start == len(numbers)
 
 
 def _check_last_row(rows: Lines) -> None:

@@ -5,29 +5,59 @@ import math
 import warnings
 
 import numpy as np
-from jaxtyping import Float64
 from numpy.lib import format as npy
 
-from ._columns import Columns, choose, locate
+from ._columns import Columns, choose, coordinates, listing, locate, matches
+from ._doubts import doubt
+from ._exact import as_float64
 from ._limits import MAX_HEADER_BYTES, check_width
+from ._units import Cloud
+from ._unnamed import SAMPLE, check_all_used, doubt_transposed, is_wide
 
 _REAL = "biuf"
 
 
-def read_npy(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.ndarray, "n D"]:
+def read_npy(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
     """The rows of an array of shape (n, D) or (n,), or the fields of a structured array."""
     array = _array(data)
     if array.dtype.names is not None:
-        fields = _fields(array)
-        chosen = choose([name for name, _ in fields], columns)
-        return np.stack([fields[i][1] for i in chosen], axis=1, dtype=np.float64)
+        return _read_fields(array, columns)
     if array.dtype.kind not in _REAL:
         raise ValueError(f"it holds {array.dtype.name} values; save an array of real numbers")
     array = array.reshape(len(array), -1)
     check_width(array.shape[1])
     if columns is not None:
-        array = array[:, locate((), array.shape[1], columns)]
-    return array.astype(np.float64, order="C")
+        return Cloud(as_float64(array[:, locate((), array.shape[1], columns)]))
+    points, (rows, width) = as_float64(array), array.shape
+    if is_wide(rows, width):
+        doubt_transposed(rows, width, f"{width} coordinates", f"range({width})")
+    else:
+        check_all_used(points[:SAMPLE], range(width))
+    return Cloud(points)
+
+
+def _read_fields(array: np.ndarray, columns: Columns) -> Cloud:
+    fields, every = _fields(array), array.dtype.names or ()
+    names = [name for name, _ in fields]
+    if columns is None:
+        wanted = coordinates(every)
+    else:
+        wanted = [i for name in columns if isinstance(name, str) for i in matches(every, name)[:1]]
+    for name in (every[i] for i in wanted):
+        field = array.dtype[name]
+        if field.base.kind not in _REAL or (len(wanted) > 1 and math.prod(field.shape) > 1):
+            raise ValueError(f"its field {name!r} holds {field}; save one real number for a point")
+    chosen = choose(names, columns)
+    skipped = [name for name in every if array.dtype[name].base.kind in "cV"]
+    if columns is None and skipped and len(coordinates(names)) < 3:
+        doubt(
+            f"the complex or nested fields {listing(skipped)} are left out, but may hold "
+            "coordinates; save them as real fields, or choose the others with `columns`"
+        )
+    points = np.stack([as_float64(fields[i][1]) for i in chosen], axis=1)
+    if columns is None and not coordinates(names):
+        check_all_used(points[:SAMPLE], chosen)
+    return Cloud(points, [names[i] for i in chosen])
 
 
 def _array(data: bytes) -> np.ndarray:

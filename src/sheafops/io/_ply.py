@@ -13,8 +13,11 @@ import numpy as np
 from jaxtyping import Float64, Int64
 
 from ._columns import Columns, choose
+from ._commas import unmix
+from ._exact import as_float64
 from ._ply_header import Element, Header, Property, parse_header
 from ._text import Lines, decode, parse_cells, split_lines, without_comments
+from ._units import Cloud
 
 _MAGIC = re.compile(rb"(?:\xef\xbb\xbf)?\s*ply\s", re.IGNORECASE)
 _BLOCK = 20_000
@@ -25,7 +28,7 @@ class _Body(NamedTuple):
     order: str
 
 
-def read_ply(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.ndarray, "n D"]:
+def read_ply(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
     """The scalar properties of the `vertex` element. The other elements are only checked."""
     if not _MAGIC.match(data):
         data = decode(data).encode()
@@ -37,14 +40,17 @@ def read_ply(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.n
     for element in header.elements:
         if element.rows * len(element.properties) > len(data) - header.size:
             raise _truncated(element)
+    properties = [header.elements[vertex].properties[i] for i in chosen]
+    names = [prop.name for prop in properties]
     if header.order is None:
         lines = without_comments(split_lines(decode(data[header.size :]), header.lines + 1))
-        return _read_text(lines, header.elements, vertex, chosen, decimal)
+        points = _read_text(unmix(lines, decimal), header.elements, vertex, chosen, decimal)
+        return Cloud(points, names, header.remarks)
     body = _Body(memoryview(data)[header.size :], header.order)
     offsets, end = _walk(body, header.elements, vertex, chosen)
     if bytes(body.data[end:]).strip(b"\0\x1a \t\r\n"):
         raise _surplus(f"{len(body.data) - end} bytes")
-    return _gather(body, offsets, [header.elements[vertex].properties[i] for i in chosen])
+    return Cloud(_gather(body, offsets, properties), names, header.remarks)
 
 
 def _vertex_element(header: Header) -> int:
@@ -208,7 +214,7 @@ def _gather(
     for axis, prop in enumerate(properties):
         dtype = np.dtype(body.order + prop.code)
         at_every_byte = np.ndarray(len(body.data) - dtype.itemsize + 1, dtype, body.data, 0, (1,))
-        points[:, axis] = at_every_byte[offsets[:, axis]]
+        points[:, axis] = as_float64(at_every_byte[offsets[:, axis]])
     return points
 
 

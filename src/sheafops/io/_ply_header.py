@@ -15,7 +15,7 @@ _TYPES = {
     name: code
     for code, names in {
         "b": "char int8",
-        "B": "uchar uint8",
+        "B": "uchar uint8 bool",
         "h": "short int16",
         "H": "ushort uint16",
         "i": "int int32",
@@ -55,6 +55,7 @@ class Header(NamedTuple):
     dimension: int | None
     size: int
     lines: int
+    remarks: list[str]
 
 
 def parse_header(data: bytes) -> Header:
@@ -85,7 +86,8 @@ def parse_header(data: bytes) -> Header:
             dimension = int(words[-1])
     if len(set(formats)) != 1:
         raise ValueError(f"its header needs one 'format' line that names {' or '.join(_ORDERS)}")
-    return Header(formats[0], elements, dimension, size, len(lines))
+    remarks = [line[:1000] for line in lines if line.lower().startswith(("comment", "obj_info"))]
+    return Header(formats[0], elements, dimension, size, len(lines), remarks)
 
 
 def _property(words: list[str], number: int, line: str) -> Property:

@@ -1,6 +1,7 @@
 """Reading the points of a file, whatever its format."""
 
 import os
+import re
 import stat
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,11 +12,15 @@ import numpy as np
 from jaxtyping import Float64
 
 from ._columns import Columns
+from ._doubts import doubts_reported
+from ._exact import check_digits, may_be_rounded
 from ._limits import MAX_FILE_BYTES
 from ._mesh import read_obj, read_off
 from ._npy import read_npy
 from ._ply import read_ply
 from ._table import read_table, read_xyz
+from ._text import decode
+from ._units import check_units
 
 _READERS = {
     ".ply": read_ply,
@@ -29,6 +34,7 @@ _READERS = {
     ".tsv": read_table,
     ".txt": read_table,
 }
+_BINARY = re.compile(rb"format\s+binary_", re.IGNORECASE)
 
 
 class _MissingFileError(FileNotFoundError, ValueError):
@@ -60,6 +66,10 @@ def read_points(
     Raises:
         ValueError: If the file is missing, unreadable, empty, truncated or ambiguous.
 
+    Warns:
+        UserWarning: If another reading is plausible, or the coordinates are in degrees or in
+            different units.
+
     Examples:
         >>> import pathlib, tempfile
         >>> from sheafops.io import read_points
@@ -73,12 +83,16 @@ def read_points(
     file, chosen = as_path(path), _as_columns(columns)
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.', ',' or None, not {decimal!r}")
-    with failures_named(f"cannot read {str(path)!r}"):
+    with failures_named(f"cannot read {str(path)!r}"), doubts_reported(path):
         try:
             _check_file(file)
+            data, reader = file.read_bytes(), _READERS[file.suffix.lower()]
             with np.errstate(all="ignore"):
-                points = _READERS[file.suffix.lower()](file.read_bytes(), chosen, decimal)
-            return np.ascontiguousarray(points)
+                cloud = reader(data, chosen, decimal)
+                check_units(cloud)
+            if reader is not read_npy and may_be_rounded(cloud.points) and not _BINARY.search(data):
+                check_digits(decode(data), cloud.points)
+            return np.ascontiguousarray(cloud.points)
         except MemoryError:
             raise ValueError("it does not fit in memory; thin the cloud first") from None
 

@@ -5,31 +5,45 @@ import re
 import numpy as np
 from jaxtyping import Float64
 
-from ._columns import Columns, coordinates, is_attribute, is_index, locate, unnamed_coordinates
+from ._columns import (
+    Columns,
+    check_quantities,
+    check_unused,
+    coordinates,
+    is_angle,
+    is_attribute,
+    is_index,
+    is_time,
+    listing,
+    locate,
+    unnamed_coordinates,
+)
+from ._commas import unmix
 from ._dialect import Dialect, sniff, split, trim
+from ._doubts import doubt
 from ._limits import MAX_HEADER_BYTES
-from ._table_header import count_in, counts_up, find_data, find_names, is_numbered
+from ._table_header import count_in, find_data, find_names, is_numbered
 from ._text import Lines, decode, parse_cells, shorten, split_lines, without_comments
+from ._units import Cloud
+from ._unnamed import SAMPLE, check_all_used, check_first_three
 
 _SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _WRAPPED_NUMBER = re.compile(r"[(\[{]*+[+-]?+\d++(?:[.,]\d++)?+ ?[^\d\s]{0,3}")
 
 
-def read_table(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.ndarray, "n D"]:
+def read_table(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
     """A table whose columns may be in any order."""
     return _read(data, columns, decimal, leading=False)
 
 
-def read_xyz(data: bytes, columns: Columns, decimal: str | None) -> Float64[np.ndarray, "n D"]:
+def read_xyz(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
     """A table whose format puts the coordinates first, unless a header says otherwise."""
     return _read(data, columns, decimal, leading=True)
 
 
-def _read(
-    data: bytes, columns: Columns, decimal: str | None, *, leading: bool
-) -> Float64[np.ndarray, "n D"]:
+def _read(data: bytes, columns: Columns, decimal: str | None, *, leading: bool) -> Cloud:
     lines = split_lines(decode(data))
-    rows = _join_quoted(without_comments(lines))
+    rows = unmix(join_quoted(without_comments(lines)), decimal, keep_commas=True)
     if not rows.text:
         raise ValueError("it holds no points; export it again")
     dialect = sniff(rows.text, decimal)
@@ -42,14 +56,33 @@ def _read(
         body = _check_counts(body, count_in(rows.text[counter]) or 0, rows.numbers[counter])
     _check_summary(body, dialect)
     names = find_names(above.part(-100), body, dialect, columns)
+    _check_lone_row(body, dialect, names, leading or bool(above.text))
     if columns is None:
         positions = _default_columns(names, body, dialect, leading)
     else:
         positions = locate(names, dialect.width, columns)
-    return _parse(body, dialect, positions, decimal)
+    chosen = [names[i] for i in positions if i < len(names)]
+    remarks = [line[:1000] for line in above.text[-100:]] if _are_axes(positions, names) else []
+    return Cloud(_parse(body, dialect, positions, decimal), chosen, remarks)
 
 
-def _join_quoted(rows: Lines) -> Lines:
+def _are_axes(positions: list[int], names: list[str]) -> bool:
+    """Whether a remark on degrees can be about these columns, and not about others beside them."""
+    return not any(is_angle(name) for i, name in enumerate(names) if i not in positions)
+
+
+def _check_lone_row(body: Lines, dialect: Dialect, names: list[str], headed: bool) -> None:
+    """Refuse a file whose only row is a title with a number in it, or a count."""
+    if len(body.text) > 1 or (names and not is_numbered(names)):
+        return
+    counts = headed and not names and count_in(body.text[0]) is not None
+    if counts or len(dialect.textual) >= max(len(dialect.numeric), 1):
+        raise ValueError(
+            f"it holds no points, only the title or count {shorten(body.text[0])}; export it again"
+        )
+
+
+def join_quoted(rows: Lines) -> Lines:
     """Make one row of the lines that a quoted cell runs over."""
     odd = [i for i, row in enumerate(rows.text) if '"' in row and row.count('"') % 2]
     if len(odd) < 2:
@@ -110,9 +143,12 @@ def _without_extras(names: list[str], body: Lines, dialect: Dialect) -> list[int
     if dialect.delimiter is not None:
         return [i for i in dialect.numeric if not (is_index(names[i]) or is_attribute(names[i]))]
     # Between blanks the names may be the words of a title, such as "Point cloud data".
-    kept = list(dialect.numeric)
-    if is_index(names[0]) and counts_up([split(row, None)[0] for row in body.text[:1000]]):
-        kept = [i for i in kept if i]
+    kept, top = list(dialect.numeric), split(body.text[0], None)
+    while kept and kept[0] < len(top):
+        name, cell = names[kept[0]], top[kept[0]]
+        if not (is_time(name) or (is_index(name) and cell.isdigit())):
+            break
+        kept.pop(0)
     while kept and is_attribute(names[kept[-1]]):
         kept.pop()
     return kept
@@ -120,29 +156,44 @@ def _without_extras(names: list[str], body: Lines, dialect: Dialect) -> list[int
 
 def _default_columns(names: list[str], body: Lines, dialect: Dialect, leading: bool) -> list[int]:
     if found := coordinates(names):
+        check_unused(names, found, dialect.numeric)
         return found
     numeric = dialect.numeric
     if names and len(numeric) > 1:
         numeric = _without_extras(names, body, dialect) or numeric
-        if len(numeric) > 3 and not leading and not is_numbered([names[i] for i in numeric]):
-            raise unnamed_coordinates(names)
-    elif len(numeric) > 3 and len(body.text) > 2:
-        first = [cell for row in body.text[:1000] for cell in split(row, dialect.delimiter)[:1]]
-        second = split(body.text[1], dialect.delimiter)[1:4]
-        # In a format that puts x first, whole numbers throughout are a grid.
-        if counts_up(first) and not (leading and all(c.lstrip("-").isdigit() for c in second)):
-            raise ValueError(
-                "its first column counts the rows, so it may be an index or x; add a header "
-                "that names x, y and z, or pass columns=[1, 2, 3] or columns=[0, 1, 2]"
-            )
+    named = bool(names) and not is_numbered([names[i] for i in numeric])
+    if named and len(numeric) > 3 and not leading:
+        raise unnamed_coordinates(names)
     if len(numeric) < 3 or body.text[-1].lstrip()[0] in "([{":
         _check_wrapped(body, dialect)
     if not numeric:
         raise ValueError("none of its columns holds numbers; put one point on each line")
-    if names:
-        return numeric[:3]
-    # A gap among the coordinates is reported by the parser, never closed up.
-    return list(range(numeric[0], min(numeric[0] + 2, numeric[-1]) + 1))
+    rows = [split(row, dialect.delimiter) for row in body.text[: SAMPLE * 10 // (len(numeric) + 9)]]
+    if [row[0].lower() for row in rows[:4]] in (["x", "y"], ["x", "y", "z"]):
+        raise ValueError("its rows are named as axes, so it is transposed; put a point in each row")
+    sample = np.array([[_roughly(row, i) for i in numeric] for row in rows])
+    if len(numeric) <= 3:
+        check_all_used(sample, numeric)
+    else:
+        check_first_three(sample, numeric, leading=leading)
+    if not names:
+        # A gap among the coordinates is reported by the parser, never closed up.
+        return list(range(numeric[0], min(numeric[0] + 2, numeric[-1]) + 1))
+    if named and len(numeric) > 3:
+        doubt(
+            f"the first three of {listing([names[i] for i in numeric])} are taken for x, y and z; "
+            f"name them so, or pass columns={numeric[:3]} or the positions that you mean"
+        )
+    check_quantities(names, numeric[:3])
+    return numeric[:3]
+
+
+def _roughly(row: list[str], position: int) -> float:
+    """A cell's value, well enough to tell what kind of column it is in, or else NaN."""
+    try:
+        return float(row[position].replace(",", "."))
+    except (ValueError, IndexError):
+        return np.nan
 
 
 def _parse(

@@ -1,15 +1,19 @@
 """What stands above the data in a table: titles, comments, a count and the column names."""
 
 import re
-import warnings
 from typing import NamedTuple
 
-from ._columns import Columns, matches, names_coordinates
+from ._columns import Columns, coordinates, is_known, listing, matches, names_coordinates
 from ._dialect import DELIMITERS, Dialect, is_data, is_numeric, split, trim
+from ._doubts import doubt
 from ._limits import MAX_HEADER_BYTES
 from ._text import Lines, is_comment, is_count, shorten
 
 _DETACHED_UNIT = re.compile(r"(?<=\S)\s++(?=[(\[])")
+_CAPTION = re.compile(
+    r"^\s*+(?:(?:columns?|fields?|format|order|header|variables)\b[\s:=]++|[^:,;\t]*+:\s)", re.I
+)
+_LEGEND = re.compile(r"\W*+(?:col(?:umn)?\s*+)?(\d{1,3})\s*+[:=)]\s*+(\S.*)", re.IGNORECASE)
 
 
 class Top(NamedTuple):
@@ -54,12 +58,11 @@ def _is_numbered_header(cells: list[str], rows: Lines, index: int, dialect: Dial
     if index or len(cells) < 2 or dialect.delimiter is None or not is_numbered(cells):
         return False
     below = [cell for row in rows.text[1:20] for cell in split(row, dialect.delimiter)]
-    if not below or any(cell.lstrip("+-").isdigit() for cell in below):
+    if any(cell.lstrip("+-").isdigit() for cell in below):
         return False
-    warnings.warn(
+    doubt(
         f"line {rows.numbers[0]}, {shorten(rows.text[0])}, is taken for the column numbers that "
-        "pandas writes; if it is a point, write it with decimals",
-        stacklevel=6,
+        "pandas writes; if it is a point, write it with decimals"
     )
     return True
 
@@ -68,17 +71,26 @@ def find_names(above: Lines, data: Lines, dialect: Dialect, columns: Columns) ->
     """The name of each column, from the lines above the data; empty if they have none."""
     wanted = [column for column in columns or () if isinstance(column, str)]
     used = max(dialect.numeric + dialect.textual, default=0) + 1
-    fallback, misfit = [], None
+    if legend := _legend(above, used):
+        return legend
+    fallback, known, misfit, partial = [], [], None, []
     for line, number in zip(above.text[::-1], above.numbers[::-1], strict=True):
         comment = is_comment(line)
         for names in _readings(line, dialect):
             telling = names_coordinates(names) or any(matches(names, name) for name in wanted)
             if telling and len(names) == used - 1 and _has_row_labels(data, dialect):
                 names = ["", *names]
-            if telling and used <= len(names) <= dialect.width:
+            fits = used <= len(names) <= dialect.width
+            if telling and fits:
+                if comment and columns is None:
+                    _check_prose(names, line, dialect)
                 return names
             if telling and not comment and not misfit and number == above.numbers[-1]:
                 misfit = (number, len(names))
+            if telling and len(names) < used and all(map(is_known, names)):
+                partial = partial or names
+            if fits and _are_names(names, line, dialect):
+                known = known or names
         names = trim(split(line, dialect.delimiter))
         if not comment and used <= len(names) <= dialect.width and not _is_figure(names):
             fallback = fallback or names
@@ -87,7 +99,38 @@ def find_names(above: Lines, data: Lines, dialect: Dialect, columns: Columns) ->
             f"the header on line {misfit[0]} names {misfit[1]} columns but the rows have {used}; "
             "name every column, or give 0-based positions in `columns`"
         )
-    return fallback
+    if partial and columns is None and coordinates(partial) != [0, 1, 2]:
+        doubt(
+            f"the names {listing(partial)} are not used, as the rows have {used} columns; "
+            "name every column, or give 0-based positions in `columns`"
+        )
+    return known or fallback
+
+
+def _legend(above: Lines, width: int) -> list[str]:
+    """The names from lines such as `# Column 1: time`, if there is one for every column."""
+    found = {int(m[1]): m[2].strip() for line in above.text if (m := _LEGEND.fullmatch(line))}
+    complete = width > 1 and list(found) in (list(range(width)), list(range(1, width + 1)))
+    return list(found.values()) if complete else []
+
+
+def _are_names(names: list[str], line: str, dialect: Dialect) -> bool:
+    """Whether words that name no axes are still more likely names than a title."""
+    known = sum(is_known(name) for name in names[:50] if name)
+    delimited = dialect.delimiter is not None and dialect.delimiter in line
+    terse = all(len(name) <= 2 or is_known(name) for name in names[:50])
+    return not any(map(is_numeric, names)) and known >= (1 if delimited or terse else 2)
+
+
+def _check_prose(names: list[str], line: str, dialect: Dialect) -> None:
+    """In `# bunny x y z`, the first word may be a title, and the last column have no name."""
+    first = names[0]
+    spaced = re.search(rf"{re.escape(first)} +\w", line) and 0 in dialect.numeric
+    if spaced and len(first) > 3 and not is_known(first) and 0 not in coordinates(names):
+        doubt(
+            f"{shorten(first)} in a comment is taken for the name of the first column, but may be "
+            "a title; give the coordinates' 0-based positions in `columns`"
+        )
 
 
 def _is_figure(cells: list[str]) -> bool:
@@ -97,10 +140,15 @@ def _is_figure(cells: list[str]) -> bool:
 def _readings(line: str, dialect: Dialect) -> list[list[str]]:
     """The ways to split a header, which may be commented out or have another delimiter."""
     bare = line.lstrip().lstrip("#/%") if is_comment(line) else line
-    texts = [_DETACHED_UNIT.sub("", text) for text in (bare, line, bare.partition(":")[2])]
+    # A caption such as `Columns:` names no column.
+    uncaptioned = _CAPTION.sub("", bare, count=1)
+    texts = [bare, line, bare.partition(":")[2]] if uncaptioned == bare else [uncaptioned]
+    texts = [_DETACHED_UNIT.sub("", text) for text in texts]
     delimiters = (dialect.delimiter, *DELIMITERS)
-    found = [trim(split(bare, dialect.delimiter))]
+    found = [trim(split(uncaptioned, dialect.delimiter))]
     found += [trim(split(text, d)) for text in texts for d in delimiters if d is None or d in text]
+    found.append(texts[0].replace(",", " ").split())
+    found = [n for n in found if n and n[0] not in ("#", "//", "%") and "," not in n]
     # A reading of exactly the right width is the most credible.
     return sorted(found, key=lambda names: len(names) != dialect.width)
 

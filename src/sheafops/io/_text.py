@@ -84,6 +84,11 @@ def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
 
 
+def remarks(lines: Lines) -> list[str]:
+    """The comments near the top of a file."""
+    return [line[:1000] for line in lines.text[:100] if is_comment(line)]
+
+
 def without_comments(lines: Lines) -> Lines:
     """The lines that hold more than separators, less any comment that follows a number."""
     kept = lines.where(
@@ -137,8 +142,11 @@ def parse_cells(
 def _decimal_mark(text: str, cells: list[str], line_of: Callable[[int], int]) -> str:
     if "," not in text or re.search(r",\d{3}[.,]", text):
         return "."
+    index = text.count("\n", 0, text.index(","))
     if any("," in cell and not _EITHER_MARK.fullmatch(cell) for cell in cells):
-        return ","
+        # A stray comma must not turn the point in every other cell into a thousands mark.
+        points = sum("." in cell and "," not in cell for cell in cells) if "." in text else 0
+        return "." if points > text.count(",") else ","
     index = text.count("\n", 0, text.index(","))
     raise ValueError(
         f"the comma in {shorten(cells[index])} on line {line_of(index)} may mark decimals or "
@@ -150,7 +158,7 @@ def _ungroup(text: str, mark: str) -> str:
     """Remove thousands separators from the cells that are grouped in threes."""
     for separator in " '’" + ("." if mark == "," else ","):
         if separator in text:
-            grouped = rf"(?m)^[+-]?[1-9]\d{{0,2}}(?:[{separator}]\d{{3}})++(?=[{mark}]|$)"
+            grouped = rf"(?m)^[+-]?[1-9]\d{{0,2}}(?:[{separator}]\d{{3}})++(?=[{mark}]\d|$)"
             text = re.sub(grouped, lambda found, s=separator: found[0].replace(s, ""), text)
     return text
 

@@ -2,6 +2,9 @@
 
 import os
 import re
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Real
 from typing import BinaryIO
 
 import numpy as np
@@ -11,6 +14,7 @@ from numpy.typing import ArrayLike
 from ._atomic import atomic_write
 from ._columns import coordinates, matches
 from ._dialect import is_numeric
+from ._exact import as_float64
 from ._limits import MAX_COLUMNS
 from ._ply_header import DIMENSION_COMMENT
 from ._read import as_path
@@ -81,11 +85,18 @@ def write_points(
 
 
 def _real(array: ArrayLike, label: str) -> np.ndarray:
+    if np.ma.is_masked(array):
+        raise ValueError(f"{label} has masked entries; fill them, as with .filled(np.nan)")
     try:
-        if not np.iscomplexobj(array):
-            return np.asarray(array, dtype=np.float64)
-    except (TypeError, ValueError, OverflowError):
-        pass
+        given = np.asarray(array)
+        is_real = given.dtype.kind in "biuf" or (
+            given.dtype.kind == "O" and all(isinstance(x, Real | Decimal) for x in given.flat)
+        )
+    except (TypeError, ValueError):  # The rows differ in length.
+        is_real = False
+    if is_real:
+        with suppress(OverflowError):
+            return as_float64(array)
     raise ValueError(f"{label} must be a rectangular array of real numbers")
 
 
