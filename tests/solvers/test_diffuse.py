@@ -100,7 +100,7 @@ def test_derivative_is_accurate_in_modes_that_the_solution_lacks():
 
 
 def test_vmap_over_times_and_failure_inside_jit():
-    run = eqx.filter_jit(jax.vmap(lambda t: diffuse(ring(), POINT, t, max_steps=500)))
+    run = eqx.filter_jit(jax.vmap(lambda t: diffuse(ring(), POINT, t, max_steps=np.int64(500))))
     for f, t in zip(run(jnp.array([0.0, 40.0])), [0, 40], strict=True):
         assert error(f, exact(POINT, t)) < 1e-4
     for t, message in [(-1, "not negative"), (1e9, "max_steps")]:
@@ -137,7 +137,14 @@ def test_blow_up_is_reported_with_a_progress_bar(capfd, monkeypatch):
         ({"L": ring(1e38), "f0": 1e9 * POINT}, "NaN"),
         ({"L": SHEAF.d()}, "to itself"),
         ({"L": MATRIX}, "must be an Operator"),
+        ({"L": lambda: ring()}, "function of time"),
+        ({"t": 1e40}, "must fit"),
+        ({"t": 1j}, "real"),
         ({"rtol": 0}, "rtol"),
+        ({"rtol": "tight"}, "rtol"),
+        ({"atol": [0, 1]}, "atol"),
+        ({"adjoint": diffrax.ForwardMode}, "adjoint"),
+        ({"stepsize_controller": 0.1}, "diffrax controller"),
         ({"solver": diffrax.Euler()}, "pass dt0"),
         ({"rtol": 1e-3, "stepsize_controller": diffrax.ConstantStepSize()}, "own tolerances"),
     ],

@@ -199,3 +199,13 @@ def test_a_finsler_laplacian_recovers_a_chosen_solution(rng):
 def test_bad_cells_and_values(cells, values, message):
     with pytest.raises(ValueError, match=message):
         so.harmonic_extension(path(3).laplacian(), cells, values)
+
+
+def test_values_keep_their_size_beside_traced_cells():
+    L, values = path(3).laplacian(), np.array([0, 7, 6_000_000_000])
+    masked = jax.jit(lambda mask: so.harmonic_extension(L, mask, values))
+    assert_close(masked(np.array([True, False, True])) / 3e9, [0, 1, 2])
+    listed = jax.jit(lambda cells: so.harmonic_extension(path(300).laplacian(), cells, [2**40]))
+    assert_close(listed(np.int8([100])) / 2.0**40, np.ones(300))
+    with pytest.raises(ValueError, match="must fit"):
+        so.harmonic_extension(L, [0], [1e300])

@@ -104,10 +104,9 @@ def _descend(
         for step in bar:
             try:
                 losses[step], gradient = _loss_and_gradient(weights, rest, task)
-            except (eqx.EquinoxRuntimeError, jax.errors.JaxRuntimeError) as error:
-                if "flow is unstable" not in str(error) and "diffuse " not in str(error):
-                    raise
-                raise _diverged(step) from error
+            except (RuntimeError, ValueError):
+                _raise_if_diverged(weights, rest, task, step)
+                raise
             weights, state, finite = update(weights, state, gradient)
             if not (finite and np.isfinite(losses[step])):
                 raise _diverged(step)
@@ -115,11 +114,21 @@ def _descend(
     return eqx.combine(weights, rest), losses
 
 
-@eqx.filter_jit
 @eqx.filter_value_and_grad
-def _loss_and_gradient(weights: Network, rest: Network, task: _Task) -> Float[Array, ""]:
+def _evaluate(weights: Network, rest: Network, task: _Task) -> Float[Array, ""]:
     f = flow(eqx.combine(weights, rest), task.geometry, task.f0, task.clock)
     return jnp.sum((task.weights * (f - task.observed)) ** 2)
+
+
+_loss_and_gradient = eqx.filter_jit(_evaluate)
+
+
+def _raise_if_diverged(weights: Network, rest: Network, task: _Task, step: int) -> None:
+    """Repeat a failed step outside `jit`, where a solver's error keeps its type."""
+    try:
+        _evaluate(weights, rest, task)
+    except ConvergenceError as error:
+        raise _diverged(step) from error
 
 
 def _diverged(step: int) -> ConvergenceError:
@@ -155,7 +164,7 @@ def _task(network: Network, cloud: PointCloud, f0: Any, t: Any, observed: Any, m
         raise ValueError(
             f"observed must have shape {shape}, that of t then of f0, not {np.shape(observed)}"
         )
-    known = _checked_mask(mask, start.shape, shape)
+    known = _checked_mask(mask, start.shape, shape) & ~np.ma.getmask(observed)
     what = "observed, where the mask does not hide it,"
     values = real_array(np.where(known, observed, 0), what).astype(np.float64)
     if not values.any():

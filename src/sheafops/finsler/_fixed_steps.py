@@ -16,6 +16,8 @@ from jaxtyping import Array, Float, Int
 
 from sheafops.operators import Operator
 from sheafops.solvers import ConvergenceError
+from sheafops.solvers._chebyshev import Field, noise
+from sheafops.solvers._rules import constant, with_tangent
 from sheafops.sparse._guard import require
 from sheafops.sparse._host import is_concrete, real_array
 
@@ -61,14 +63,31 @@ def step_through(L: Operator | Callable[[Array], Operator], f0: Array, schedule:
 
 @eqx.filter_jit
 def _integrate(L: Any, f0: Array, schedule: Schedule) -> tuple[Array, Array]:
-    tableau, y0 = diffrax.Tsit5.tableau, f0.astype(jnp.promote_types(f0.dtype, jnp.float32))
+    def slope(t: Array, f: Array) -> Array:
+        return -(L if isinstance(L, Operator) else L(t))(f)
+
+    y0 = f0.astype(jnp.promote_types(f0.dtype, jnp.float32))
+    field = eqx.filter_closure_convert(slope, jnp.zeros((), y0.dtype), y0)
+    y0 = with_tangent(y0, (y0, constant((field, schedule))), _checked_tangent)
+    f, stable = _steps(field, y0, schedule)
+    f = f.astype(f0.dtype)
+    return f, stable & jnp.isfinite(f).all()
+
+
+def _checked_tangent(y0: Array, inputs: Any, tangents: Any) -> Array:
+    """Steps may be stable for a steady state and not for its perturbations, so try a rough one."""
+    y0, (field, schedule) = constant(y0), inputs[1]
+    size = jnp.maximum(jnp.ptp(y0, axis=0), jnp.max(jnp.abs(y0), axis=0) / 10)[None]
+    _, stable = _steps(field, y0 + jnp.where(size > 0, size, 1) / 100 * noise(y0), schedule)
+    return require(tangents[0], ~stable, ConvergenceError, _UNSTABLE)
+
+
+def _steps(slope: Field, y0: Array, schedule: Schedule) -> tuple[Array, Array]:
+    tableau = diffrax.Tsit5.tableau
     rows = np.stack([np.pad(row, (0, 7 - len(row))) for row in tableau.a_lower])
     starts, lengths, rows, fractions, error_weights = (
         jnp.asarray(a, y0.dtype) for a in (*schedule[:2], rows, tableau.c, tableau.b_error)
     )
-
-    def slope(t: Array, f: Array) -> Array:
-        return -(L if isinstance(L, Operator) else L(t))(f)
 
     def step(state: tuple[Array, Array], span: tuple[Array, Array]) -> tuple[Any, Any]:
         (f, first), (t, h) = state, span
@@ -91,4 +110,4 @@ def _integrate(L: Any, f0: Array, schedule: Schedule) -> tuple[Array, Array]:
     rounding = 1e3 * jnp.finfo(y0.dtype).eps * jnp.max(jnp.abs(y0), axis=0)
     allowed = _LARGEST_ERROR * (jnp.ptp(y0, axis=0) + moved) + rounding
     f = jnp.concatenate([y0[None], path])[schedule.stops]
-    return f.astype(f0.dtype), jnp.all(errors <= allowed[None])
+    return f, jnp.all(errors <= allowed[None])

@@ -10,7 +10,14 @@ from sheafops.operators._operator import Flat
 from sheafops.operators._space import Space
 from sheafops.solvers._system import cells_of
 from sheafops.sparse._guard import require
-from sheafops.sparse._host import array_module, is_concrete, offsets_of, on_device, real_array
+from sheafops.sparse._host import (
+    array_module,
+    is_concrete,
+    offsets_of,
+    on_device,
+    real_array,
+    stored,
+)
 
 _BAD_CELLS = "cells must be distinct rows of the operator's domain: remove repeats and strays"
 
@@ -28,6 +35,7 @@ def read_boundary(
         cells = np.flatnonzero(cells)
     at = _coordinates(space, cells)
     values, channels = _read_values(space, cells, len(at), values)
+    values = stored(values, "values")
     if is_concrete(at, values):
         fixed = np.zeros((space.size, values.shape[1]), values.dtype)
         fixed[at] = values
@@ -55,10 +63,11 @@ def _read_cells(space: Space, cells: Any) -> Any:
             f"cells must be a list of row numbers or a boolean mask, not {cells.dtype} of shape "
             f"{cells.shape}; the row of a named node is K.labels.index(name)"
         )
+    cells = cells.astype(int) if xp is jnp else cells  # A narrow dtype may not hold `count`.
     outside, ordered = (cells < 0) | (cells >= count), xp.sort(cells)
     repeated = ordered[1:] == ordered[:-1]
     if xp is jnp:
-        return require(cells.astype(int), outside.any() | repeated.any(), ValueError, _BAD_CELLS)
+        return require(cells, outside.any() | repeated.any(), ValueError, _BAD_CELLS)
     if outside.any():
         raise ValueError(f"cell {cells[outside][0]} is not a row of {space}: use 0 to {count - 1}")
     if repeated.any():
@@ -76,12 +85,14 @@ def _is_cochain(space: Space, values: Any) -> bool:
 
 def _from_mask(space: Space, mask: Any, values: Any) -> tuple[Array, Flat, tuple[int, ...]]:
     """Values away from the mask are ignored, and may be NaN."""
-    xp = array_module(mask, values)
-    values = xp.asarray(values)
+    values = array_module(values).asarray(values)
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        values = real_array(values, "values")
     channels = values.shape[len(space.shape) :]
     held = mask[cells_of(space), None]
-    fixed = xp.where(held, values.reshape(space.size, *(channels or (1,))), 0)
-    return on_device(~held), on_device(real_array(fixed, "values")), channels
+    values = values.reshape(space.size, *(channels or (1,)))
+    fixed = array_module(mask, values).where(held, values, 0)
+    return on_device(~held), stored(fixed, "values"), channels
 
 
 def _coordinates(space: Space, cells: Any) -> Any:

@@ -7,10 +7,12 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from sheafops.solvers._loops import while_loop
 from sheafops.solvers._tableau import tableau
+from sheafops.sparse._host import is_concrete, real_array
 
 Field = Callable[[Array, Array], Array]
 
@@ -63,11 +65,13 @@ class Chebyshev(diffrax.AbstractAdaptiveSolver):
     interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation
 
     def __check_init__(self) -> None:
-        if not isinstance(self.max_stages, int) or not 2 <= self.max_stages <= 10_000:
-            raise ValueError(f"max_stages must be an integer in [2, 10000], not {self.max_stages}")
-        radius = self.spectral_radius
-        if isinstance(radius, int | float) and not 0 <= radius < float("inf"):
-            raise ValueError(f"spectral_radius must be finite and not negative, not {radius}")
+        stages, radius = self.max_stages, self.spectral_radius
+        if not isinstance(stages, int | np.integer) or not 2 <= stages <= 10_000:
+            raise ValueError(f"max_stages must be an integer in [2, 10000], not {stages!r}")
+        if radius is not None:
+            bound = real_array(radius, "spectral_radius")
+            if bound.ndim or (is_concrete(bound) and bound < 0):
+                raise ValueError(f"spectral_radius must be one number, 0 or more, not {radius}")
 
     def order(self, terms: Any) -> int:
         return 2
@@ -81,6 +85,8 @@ class Chebyshev(diffrax.AbstractAdaptiveSolver):
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> State:
         if not eqx.is_array(y0):
             raise ValueError("Chebyshev solves for one array: flatten the state with ravel_pytree")
+        if jnp.iscomplexobj(y0) or jnp.iscomplexobj(jax.eval_shape(lambda: terms.vf(t0, y0, args))):
+            raise ValueError("Chebyshev solves real equations: stack real and imaginary parts")
         return start(_field(terms, args), t0, y0)
 
     def step(
@@ -110,7 +116,7 @@ def start(field: Field, t: Array, y: Array) -> State:
 
 def longest_step(solver: Chebyshev, state: State) -> Array:
     """The longest stable step, less a margin for rounding."""
-    return 0.99 * float(tableau(solver.max_stages).reach[-1]) / state.radius
+    return 0.99 * float(tableau(int(solver.max_stages)).reach[-1]) / state.radius
 
 
 def track_radius(solver: Chebyshev, field: Field, t: Array, y: Array, state: State) -> State:
@@ -133,7 +139,7 @@ def track_radius(solver: Chebyshev, field: Field, t: Array, y: Array, state: Sta
         size = jnp.maximum(eps**0.5 * jnp.ptp(y), 256 * eps * jnp.max(jnp.abs(y)))
         size = jnp.where(size > 0, jnp.maximum(size, jnp.finfo(y.dtype).tiny / eps), eps**0.5)
         # Fresh noise lets the probe follow the stiffest mode when that moves elsewhere.
-        probe = _normalized(probe + jnp.where(i == 0, 0.05, 0).astype(y.dtype) * _noise(y))
+        probe = _normalized(probe + jnp.where(i == 0, 0.05, 0).astype(y.dtype) * noise(y))
         change = jax.lax.stop_gradient(field(t, y + size * probe)) - old.slope
         change = jnp.where(jnp.isfinite(change), change, 0)
         return i + 1, _normalized(change), previous, jnp.max(jnp.abs(change)) / size
@@ -165,7 +171,7 @@ def advance(
     Stage j is y0 + bⱼEⱼ. The three-term recurrence runs on the differences Eⱼ − Eⱼ₋₁, so rounding
     errors are relative to the change in y, not to y, and do not grow as the square of the stages.
     """
-    table, h = tableau(solver.max_stages), jnp.asarray(t1 - t0, y0.dtype)
+    table, h = tableau(int(solver.max_stages)), jnp.asarray(t1 - t0, y0.dtype)
     needed = jax.lax.stop_gradient(h) * old.radius
     row = jnp.sum(jnp.asarray(table.reach[:-1], y0.dtype) < needed)
     stages = jnp.asarray(table.stages)[row]
@@ -203,7 +209,7 @@ def _normalized(x: Array) -> Array:
     return x / jnp.where(size > 0, size, 1)
 
 
-def _noise(like: Array) -> Array:
+def noise(like: Array) -> Array:
     """Fixed pseudo-random values in [−1, 1]: a hash of the index compiles faster than a PRNG."""
     bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
     for _ in range(3):

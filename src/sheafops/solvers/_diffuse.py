@@ -14,23 +14,36 @@ from sheafops.operators._fused import Fused, Renumbered
 from sheafops.operators._operator import Operator
 from sheafops.operators._shard import ShardedOperator
 from sheafops.solvers._chebyshev import Chebyshev
+from sheafops.solvers._diffrax import integrate
 from sheafops.solvers._errors import ConvergenceError
-from sheafops.solvers._march import NOT_FINITE, OK, OUT_OF_STEPS, Problem, march
+from sheafops.solvers._march import (
+    BAD_START,
+    BAD_TIME,
+    GAVE_UP,
+    NOT_FINITE,
+    OK,
+    OUT_OF_STEPS,
+    Problem,
+    march,
+)
 from sheafops.solvers._progress import Progress
 from sheafops.sparse._guard import require
-from sheafops.sparse._host import is_concrete
+from sheafops.sparse._host import is_concrete, real_array
 
 # Below this size, fusing takes longer than it saves.
 _WORTH_FUSING = 2000
-_BAD_TIME, _BAD_START = 3, 4
 _MESSAGES = {
     OUT_OF_STEPS: "diffuse ran out of steps: raise max_steps, loosen rtol or shorten t",
     NOT_FINITE: (
         "diffuse blew up or met a NaN: check that L is finite and positive (the flow is "
         "f' = -L(f)), and with fixed steps lower dt0"
     ),
-    _BAD_TIME: "t must be finite and not negative: heat flows forwards from time 0",
-    _BAD_START: "f0 holds NaN or infinite values: replace them",
+    GAVE_UP: (
+        "diffuse was stopped by its solver or stepsize_controller: check that L is finite and "
+        "positive, and lower the controller's dtmin, or with fixed steps dt0"
+    ),
+    BAD_TIME: "t must be finite and not negative: heat flows forwards from time 0",
+    BAD_START: "f0 holds NaN or infinite values: replace them",
 }
 
 
@@ -65,7 +78,8 @@ def diffuse(
         solver: Any diffrax solver.
         stepsize_controller: Any diffrax controller, in place of `rtol` and `atol`. The default is
             adaptive, or constant steps of `dt0` for a solver with no error estimate.
-        adjoint: Any diffrax adjoint.
+        adjoint: Any diffrax adjoint. `BacksolveAdjoint` and `ImplicitAdjoint` are wrong for heat
+            flow, so diffrax's default replaces them, with a warning.
         dt0: The length of the first step.
         max_steps: The most steps to try on the way to each time (in all, under `diffeqsolve`).
         progress: Whether to show a progress bar on stderr, once a run has taken two seconds.
@@ -89,16 +103,16 @@ def diffuse(
     operator.domain._require(operator.codomain, problem)
     f0 = operator.domain.check(f0)
     solver = Chebyshev() if solver is None else solver
-    _check_options(rtol, atol, dt0, max_steps, solver, stepsize_controller)
+    _check_options(rtol, atol, dt0, max_steps, solver, stepsize_controller, adjoint)
     dtype = np.dtype(np.float64 if f0.dtype == np.float64 else np.float32)
     if rtol is None:
         rtol = 1e-8 if dtype == np.float64 else 2e-6
-    times = _array(t, dtype)
+    times = _array(t, dtype, "t")
     if f0.size == 0 or times.size == 0:
         return jnp.broadcast_to(f0, times.shape + f0.shape)
-    tolerances = _array(rtol, dtype), _array(atol if atol is not None else 0, dtype)
-    first = None if dt0 is None else _array(dt0, dtype)
-    options = solver, stepsize_controller, adjoint, max_steps, progress
+    tolerances = _array(rtol, dtype, "rtol"), _array(0 if atol is None else atol, dtype, "atol")
+    first = None if dt0 is None else _array(dt0, dtype, "dt0")
+    options = solver, stepsize_controller, adjoint, int(max_steps), bool(progress)
     arguments = (len(operator.domain.shape), times, *tolerances, first, *options)
     if isinstance(L, Operator) and not isinstance(L, Fused) and L.domain.size >= _WORTH_FUSING:
         L = L.fuse()
@@ -113,16 +127,23 @@ def diffuse(
     return _checked(f.reshape(times.shape + f0.shape), status)
 
 
-def _array(x: Any, dtype: np.dtype) -> Any:
+def _array(x: Any, dtype: np.dtype, what: str) -> Any:
     """An array, so that a new value does not recompile."""
-    x = np.asarray(x) if is_concrete(x) else jnp.asarray(x)
-    if not (jnp.issubdtype(x.dtype, jnp.floating) or jnp.issubdtype(x.dtype, jnp.integer)):
-        raise ValueError(f"times and tolerances must be real numbers, not {x.dtype}")
+    x = real_array(x, what)
+    if is_concrete(x) and float(np.abs(x).max(initial=0)) > float(np.finfo(dtype).max):
+        raise ValueError(f"{what} must fit in {dtype}, the precision of f0: rescale the problem")
     return x.astype(dtype)
 
 
 def _operator_at_start(L: Any) -> Operator:
-    operator = L(jnp.zeros(())) if callable(L) and not isinstance(L, Operator) else L
+    operator = L
+    if callable(L) and not isinstance(L, Operator):
+        try:
+            operator = L(jnp.zeros(()))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"L is not an Operator, so it was called as a function of time, and failed: {error}"
+            ) from error
     if not isinstance(operator, Operator):
         raise ValueError(
             f"L must be an Operator or a function from time to one, but gave "
@@ -132,25 +153,33 @@ def _operator_at_start(L: Any) -> Operator:
 
 
 def _check_options(
-    rtol: Any, atol: Any, dt0: Any, max_steps: int, solver: Any, controller: Any
+    rtol: Any, atol: Any, dt0: Any, max_steps: int, solver: Any, controller: Any, adjoint: Any
 ) -> None:
-    for name, value in {"rtol": rtol, "dt0": dt0}.items():
-        if value is not None and is_concrete(value) and not 0 < value < np.inf:
-            raise ValueError(f"{name} must be positive and finite, not {value}")
-    if atol is not None and is_concrete(atol) and not 0 <= atol < np.inf:
-        raise ValueError(f"atol must be finite and not negative, not {atol}")
+    for name, given in {"rtol": rtol, "atol": atol, "dt0": dt0}.items():
+        value = real_array(1 if given is None else given, name)
+        if value.ndim or (is_concrete(value) and (value < 0 if name == "atol" else value <= 0)):
+            least = "0 or more" if name == "atol" else "positive"
+            raise ValueError(f"{name} must be one number, {least}, not {given}")
     if not isinstance(max_steps, int | np.integer) or not 1 <= max_steps < 2**31:
         raise ValueError(f"max_steps must be a positive 32-bit integer, not {max_steps}")
     if not isinstance(solver, diffrax.AbstractSolver):
         raise ValueError(f"solver must be a diffrax solver such as diffrax.Tsit5(), not {solver!r}")
+    if not isinstance(controller, diffrax.AbstractStepSizeController | None):
+        raise ValueError(
+            "stepsize_controller must be a diffrax controller such as diffrax.ConstantStepSize(), "
+            f"not {controller!r}"
+        )
+    if not isinstance(adjoint, diffrax.AbstractAdjoint | None):
+        raise ValueError(f"adjoint must be such as diffrax.ForwardMode(), not {adjoint!r}")
     if controller is not None and (rtol is not None or atol is not None):
         raise ValueError("a stepsize_controller has its own tolerances: leave out rtol and atol")
-    if (
-        controller is None
-        and dt0 is None
-        and not isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    adapts = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver) and (
+        adapts or (controller is None and dt0 is None)
     ):
-        raise ValueError(f"{type(solver).__name__} cannot choose its own steps: pass dt0")
+        raise ValueError(
+            f"{type(solver).__name__} cannot choose its own steps: pass dt0, and no controller"
+        )
 
 
 def _slope(t: Any, f: Array, L: Any) -> Array:
@@ -176,64 +205,23 @@ def _solve(
     y0, times = f0.astype(t.dtype), jnp.where(good_time & good_start, t, 0).ravel()
     order = jnp.argsort(times) if t.size > 1 else np.zeros(1, int)
     meter = Progress(refresh_steps=5) if progress else diffrax.NoProgressMeter()
+    # This traces L once, and exposes to differentiation the arrays its functions close over.
+    field = eqx.filter_closure_convert(lambda t, y: _slope(t, y, L), times[0], y0)
+    shape = max_steps, tuple(range(ndim)), not isinstance(L, Operator)
+    problem = Problem(field, y0, times[order], solver, rtol, atol, dt0, meter, *shape)
     if isinstance(solver, Chebyshev) and controller is None and adjoint is None:
-        # This traces L once, and exposes to differentiation the arrays its functions close over.
-        field = eqx.filter_closure_convert(lambda t, y: _slope(t, y, L), times[0], y0)
-        shape = int(max_steps), tuple(range(ndim)), not isinstance(L, Operator)
-        ys, status = march(Problem(field, y0, times[order], solver, rtol, atol, dt0, meter, *shape))
+        ys, status = march(problem)
     else:
-        if controller is None:
-            controller = _default_controller(solver, y0, rtol, atol)
-        options = {"dt0": dt0, "max_steps": int(max_steps), "progress_meter": meter}
-        options["adjoint"] = diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint
-        ys, status = _diffeqsolve(L, y0, times[order], solver, controller, options)
+        ys, status = integrate(problem, controller, adjoint)
     ys = (ys[jnp.argsort(order)] if t.size > 1 else ys).astype(f0.dtype)
     status = jnp.where((status == OK) & ~jnp.all(jnp.isfinite(ys)), NOT_FINITE, status)
-    status = jnp.where(good_time, jnp.where(good_start, status, _BAD_START), _BAD_TIME)
+    status = jnp.where(good_time, jnp.where(good_start, status, BAD_START), BAD_TIME)
     return ys.reshape(t.shape + f0.shape), status
-
-
-def _default_controller(solver: Any, y0: Array, rtol: Array, atol: Array) -> Any:
-    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        return diffrax.ConstantStepSize()
-    y0, rtol, atol = jax.lax.stop_gradient((y0, rtol, atol))
-    size = jnp.mean(jnp.abs(y0))
-    atol = atol + rtol * jnp.where(size > 0, size, 1)
-    # Steps that shrink to nothing mean a NaN: stop then, not when max_steps runs out.
-    shortest = float(jnp.finfo(y0.dtype).tiny) ** 0.8
-    return diffrax.PIDController(rtol=rtol, atol=atol, dtmin=shortest, force_dtmin=False)
-
-
-def _diffeqsolve(
-    L: Any, y0: Array, times: Array, solver: Any, controller: Any, options: dict[str, Any]
-) -> tuple[Array, Array]:
-    adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
-    if adaptive and times.size > 1:
-        # Stepping on to each time makes it as accurate as the last.
-        steps = jax.lax.stop_gradient(times)
-        controller = diffrax.ClipStepSizeController(controller, step_ts=steps)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_slope),
-        solver,
-        t0=jnp.zeros((), times.dtype),
-        t1=times[-1],
-        y0=y0,
-        args=L,
-        saveat=diffrax.SaveAt(ts=times) if times.size > 1 else diffrax.SaveAt(t1=True),
-        stepsize_controller=controller,
-        throw=False,
-        **options,
-    )
-    exhausted = solution.result == diffrax.RESULTS.max_steps_reached
-    failed = jnp.where(exhausted, OUT_OF_STEPS, NOT_FINITE)
-    return jnp.asarray(solution.ys), jnp.where(
-        solution.result == diffrax.RESULTS.successful, OK, failed
-    )
 
 
 def _checked(f: Array, status: Array | np.ndarray) -> Array:
     status = np.asarray(status) if is_concrete(status) else status
     for code, message in _MESSAGES.items():
-        error = ValueError if code in (_BAD_TIME, _BAD_START) else ConvergenceError
+        error = ValueError if code in (BAD_TIME, BAD_START) else ConvergenceError
         f = require(f, status == code, error, message)
     return f

@@ -4,7 +4,7 @@
 class ConvergenceError(ValueError, RuntimeError):
     """A solver did not reach an answer. The message names the likely cause and the remedy.
 
-    Under `jax.jit` or `jax.vmap` the same message arrives as a runtime error from JAX.
+    Under `jax.jit` the same message arrives in an error from JAX, as the program runs.
 
     Examples:
         >>> import sheafops as so

@@ -99,8 +99,9 @@ def _off_image(op: Operator, x: Array) -> Array:
 @jax.jit(static_argnums=3)
 def _lengths(gaps: Array, weights: Array | None, cells: Array, count: int) -> Array:
     """The norm over each cell's rows, scaled first so that squares neither overflow nor vanish."""
+    dtype, gaps = gaps.dtype, gaps.astype(jnp.promote_types(gaps.dtype, jnp.float32))
     sizes = jax.ops.segment_max(jnp.abs(jax.lax.stop_gradient(gaps)), cells, count)
     agrees = sizes <= 0
     sizes = jnp.where(agrees, 1, sizes)
     squares = jax.ops.segment_sum(times(weights, (gaps / sizes[cells]) ** 2), cells, count)
-    return jnp.where(agrees, 0, sizes * jnp.sqrt(jnp.where(agrees, 1, squares)))
+    return jnp.where(agrees, 0, sizes * jnp.sqrt(jnp.where(agrees, 1, squares))).astype(dtype)

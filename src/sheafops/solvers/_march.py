@@ -16,8 +16,9 @@ from jaxtyping import Array
 
 from sheafops.solvers import _chebyshev as rkc
 from sheafops.solvers._loops import while_loop
+from sheafops.solvers._rules import zero_to_order
 
-OK, OUT_OF_STEPS, NOT_FINITE = range(3)
+OK, OUT_OF_STEPS, NOT_FINITE, GAVE_UP, BAD_TIME, BAD_START = range(6)
 
 _FEWEST_STEPS_IF_VARYING = 32
 _NOISE = 128  # The most rounding errors that a stiff step leaves in its error estimate.
@@ -29,7 +30,7 @@ class Problem(eqx.Module):
     field: rkc.Field
     y0: Array
     times: Array
-    solver: rkc.Chebyshev
+    solver: Any  # `march` takes only `Chebyshev`.
     rtol: Array
     atol: Array
     dt0: Array | None
@@ -75,7 +76,9 @@ def _march(problem: Problem, reversible: bool) -> tuple[Array, Array]:
             levels=3,
             reversible=reversible,
         )
-        return point, _follow_time(problem.field, point, time - target) if reversible else point.y
+        if not reversible:
+            return point, point.y
+        return point, follow_time(problem.field, point.t, point.y, point.state.slope, time - target)
 
     t0, zero = jnp.zeros((), problem.y0.dtype), jnp.zeros((), jnp.int32)
     state = rkc.start(problem.field, t0, problem.y0)
@@ -87,9 +90,10 @@ def _march(problem: Problem, reversible: bool) -> tuple[Array, Array]:
     return ys, last.status
 
 
-def _follow_time(field: rkc.Field, point: _Point, dt: Array) -> Array:
+def follow_time(field: rkc.Field, t: Array, y: Array, slope: Array, dt: Array) -> Array:
     """A midpoint step of length dt = 0, which carries the first two derivatives in time."""
-    return point.y + dt * field(point.t + dt / 2, point.y + dt / 2 * point.state.slope)
+    refusal = "diffuse has only two derivatives in t: for more, differentiate -L(f) instead"
+    return y + dt * field(t + dt / 2, y + dt / 2 * slope) + zero_to_order(2, dt, refusal)
 
 
 def _attempt(problem: Problem, old: _Point, target: Array, atol: Array, reversible: bool) -> _Point:

@@ -1,6 +1,7 @@
 """Newton's method for L(x) = b on the free coordinates, with implicit derivatives."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from sheafops.operators._operator import Flat, Operator
 from sheafops.solvers import _pinv
 from sheafops.solvers._errors import ConvergenceError
 from sheafops.solvers._inverse import Square
+from sheafops.solvers._rules import constant, with_tangent
 from sheafops.solvers._system import System, magnitudes, on_host, times
 
 RUNNING, SOLVED, INCOMPATIBLE, FAILED = range(4)
@@ -27,36 +29,52 @@ class _State(NamedTuple):
     idle: Array
 
 
+class _Equation(NamedTuple):
+    """L(x) = b in one channel. The body of `system` is a typical Jacobian of L."""
+
+    apply: Callable[[Flat], Flat]
+    jacobian: Callable[[Flat], Operator]
+    system: System
+    b: Flat
+    fixed: Flat
+    guess: Flat
+
+
 @eqx.filter_jit
 def newton(
-    system: System, b: Flat, start: Flat, max_steps: Any, guessed: Any
+    system: System, b: Flat, fixed: Flat, guess: Flat, max_steps: Any, guessed: Any
 ) -> tuple[Flat, Array]:
-    """The solution that agrees with `start` off the free coordinates, and each channel's status.
+    """The solution that agrees with `fixed` off the free coordinates, and each channel's status.
 
-    Unless `start` is `guessed`, the first two steps use a linear operator like this one: to extend
-    the fixed values, and then to answer the right-hand side.
+    It starts from `fixed + guess`. Unless that is `guessed`, the first two steps use a linear
+    operator like this one: to extend the fixed values, and then to answer the right-hand side.
     """
+    # This exposes to differentiation the arrays that lifted functions close over.
+    apply = eqx.filter_closure_convert(lambda x: system.body._apply(x), fixed[:, :1])
+    jacobian = eqx.filter_closure_convert(lambda x: system.body._jacobian(x), fixed[:, :1])
 
-    def channel(columns: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, status = _root((system, *(column[:, None] for column in columns)), max_steps, guessed)
-        return x[:, 0], status
+    def channel(columns: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        b, fixed, guess = (column[:, None] for column in columns)
+        typical = _typical_jacobian(*constant((jacobian, fixed + guess)))
+        equation = _Equation(apply, jacobian, system.with_body(typical), b, fixed, guess)
+        x, status = _root(constant(equation), max_steps, guessed)
+        return with_tangent(x, equation, _tangent)[:, 0], status
 
-    x, status = jax.lax.map(channel, (b.T, start.T))
+    x, status = jax.lax.map(channel, (b.T, fixed.T, guess.T))
     return x.T, status
 
 
-@eqx.filter_custom_jvp
-def _root(problem: tuple[System, Flat, Flat], max_steps: Any, guessed: Any) -> Any:
-    system, b, start = problem
-    typical, eps = _typical_jacobian(system, start), float(jnp.finfo(start.dtype).eps)
+def _root(equation: _Equation, max_steps: Any, guessed: Any) -> tuple[Flat, Array]:
+    system, b, start = equation.system, equation.b, equation.fixed + equation.guess
+    typical, eps = system.body, float(jnp.finfo(start.dtype).eps)
 
     def residual(x: Flat) -> Flat:
-        return system.masked(b - system.body._apply(x))
+        return system.masked(b - equation.apply(x))
 
     def advance(state: _State) -> _State:
         x, extending = state.x, (state.count == 0) & ~guessed
         rough = extending | ((state.count == 1) & ~guessed & b.any())
-        jacobian = system.with_body(_safe_jacobian(system, x, typical, rough))
+        jacobian = system.with_body(_safe_jacobian(equation, x, rough))
         r = jnp.where(extending, -typical._apply(x), residual(x))
         like = jax.ShapeDtypeStruct(x.shape, x.dtype), jax.ShapeDtypeStruct((), np.int32)
         step, verdict = on_host(functools.partial(_step, eps), like, jacobian, r, x, b)
@@ -80,20 +98,20 @@ def _root(problem: tuple[System, Flat, Flat], max_steps: Any, guessed: Any) -> A
     return state.x, state.status
 
 
-@_root.def_jvp
-def _root_jvp(primals: Any, tangents: Any) -> Any:
-    ((system, _, start), _, _), ((change, db, dstart), _, _) = primals, tangents
-    x, status = _root(*primals)
-    typical = _typical_jacobian(system, jax.lax.stop_gradient(start))
-    jacobian = system.with_body(_safe_jacobian(system, x, typical, False))
-    dx = jnp.zeros_like(x) if dstart is None else dstart - system.masked(dstart)
-    force = (0 if db is None else db) - jacobian.body._apply(dx)
-    if jax.tree.leaves(change.body):
-        force -= eqx.filter_jvp(lambda body: body._apply(x), (system.body,), (change.body,))[1]
+def _tangent(x: Flat, equation: _Equation, change: _Equation) -> Flat:
+    """The implicit function theorem."""
+    system = equation.system
+    jacobian = system.with_body(_safe_jacobian(equation, x, False))
+    dx = jnp.zeros_like(x) if change.fixed is None else change.fixed - system.masked(change.fixed)
+    force = (0 if change.b is None else change.b) - jacobian.body._apply(dx)
+    if jax.tree.leaves(change.apply):
+        force -= eqx.filter_jvp(lambda apply: apply(x), (equation.apply,), (change.apply,))[1]
     dx += _pinv.solve(jacobian, force)[0]
-    if change.source is not None:  # New weights change which solution has the least norm.
-        dx -= _pinv.residual(jacobian.adjoint(), times(x, change.source / system.source))
-    return (x, status), (dx, None)
+    # Of many solutions, the one nearest to the guess is found: it moves with that and the weights.
+    drifts = [] if change.guess is None else [change.guess]
+    if change.system.source is not None and system.source is not None:
+        drifts.append(times(equation.guess - x, change.system.source / system.source))
+    return dx + _pinv.residual(jacobian.adjoint(), sum(drifts[1:], drifts[0])) if drifts else dx
 
 
 def _step(eps: float, jacobian: System, r: np.ndarray, x: np.ndarray, b: np.ndarray) -> Any:
@@ -118,18 +136,18 @@ def _step(eps: float, jacobian: System, r: np.ndarray, x: np.ndarray, b: np.ndar
     return step, SOLVED if compatible else INCOMPATIBLE
 
 
-def _typical_jacobian(system: System, start: Flat) -> Operator:
+def _typical_jacobian(jacobian: Callable[[Flat], Operator], start: Flat) -> Operator:
     """The Jacobian at a small, rough cochain, where no slope vanishes or has saturated."""
     size = jnp.abs(start).max()
     bits = jnp.arange(1, start.size + 1, dtype=np.uint32)
     for _ in range(3):  # A hash, which compiles far faster than jax.random.
         bits = (bits ^ (bits >> 15)) * np.uint32(2654435761)
     noise = (bits.astype(start.dtype).reshape(start.shape) / 2.0**32 - 0.5) / 32
-    return system.body._jacobian(jnp.where(size > 0, size, 1) * noise)
+    return jacobian(jnp.where(size > 0, size, 1) * noise)
 
 
-def _safe_jacobian(system: System, x: Flat, typical: Operator, replace: Any) -> Operator:
-    """The Jacobian at x, with slopes that vanish or blow up drawn towards `typical` ones.
+def _safe_jacobian(equation: _Equation, x: Flat, replace: Any) -> Operator:
+    """The Jacobian at x, with slopes that vanish or blow up drawn towards typical ones.
 
     The p-Laplacian has one or the other wherever x is flat.
     """
@@ -140,7 +158,7 @@ def _safe_jacobian(system: System, x: Flat, typical: Operator, replace: Any) -> 
 
         return jax.tree.map(leaf, jacobian, typical)
 
-    jacobian = system.body._jacobian(x)
+    system, typical, jacobian = equation.system, equation.system.body, equation.jacobian(x)
     finite = blend(lambda own, _: jnp.where(jnp.isfinite(own), own, 0))
     ours, theirs = (jnp.sum(x * times(system.source, op._apply(x))) for op in (finite, typical))
     ratio = jax.lax.stop_gradient(jnp.abs(ours / theirs))

@@ -125,18 +125,30 @@ def _solve(system: System, b: Flat, fixed: Flat, initial: ArrayLike | None, max_
     if fixed.size == 0:
         return fixed
     dtype, working = fixed.dtype, np.float64 if fixed.dtype == np.float64 else np.float32
-    b, start = b.astype(working), fixed.astype(working)
+    b, fixed = b.astype(working), fixed.astype(working)
     if system.body.is_linear:
-        return _linear(system, b, start).astype(dtype)
+        x = _linear(system, b, fixed).astype(dtype)
+    else:
+        x = _nonlinear(system, b, fixed, initial, max_steps).astype(dtype)
+    overflow = f"the solution does not fit in {dtype}: rescale, or use a wider dtype"
+    return require(x, ~jnp.isfinite(x).all(), ValueError, overflow)
+
+
+def _nonlinear(
+    system: System, b: Flat, fixed: Flat, initial: ArrayLike | None, max_steps: int
+) -> Flat:
+    guess = jnp.zeros_like(fixed)
     if initial is not None:
-        guess, _ = _flattened(system.body.domain, initial, "initial")
-        if guess.shape[1] not in (1, start.shape[1]):
-            raise ValueError(f"initial must have {start.shape[1]} channels, not {guess.shape[1]}")
-        start += system.masked(jax.lax.stop_gradient(guess).astype(working))
-    x, status = _newton.newton(system, b, start, np.int32(max_steps), np.bool_(initial is not None))
+        given, _ = _flattened(system.body.domain, initial, "initial")
+        if given.shape[1] not in (1, fixed.shape[1]):
+            raise ValueError(f"initial must have {fixed.shape[1]} channels, not {given.shape[1]}")
+        guess += system.masked(given.astype(fixed.dtype))
+    guessed = np.bool_(initial is not None)
+    x, status = _newton.newton(system, b, fixed, guess, np.int32(max_steps), guessed)
     status = np.asarray(status) if is_concrete(status) else status
-    x = require(x, (status == _newton.INCOMPATIBLE).any(), ValueError, _INCOMPATIBLE)
-    return require(x, (status != _newton.SOLVED).any(), ConvergenceError, _DIVERGED).astype(dtype)
+    incompatible = status == _newton.INCOMPATIBLE
+    x = require(x, incompatible, ValueError, _INCOMPATIBLE)
+    return require(x, (status != _newton.SOLVED) & ~incompatible, ConvergenceError, _DIVERGED)
 
 
 def _linear(system: System, b: Flat, fixed: Flat) -> Flat:
@@ -144,9 +156,7 @@ def _linear(system: System, b: Flat, fixed: Flat) -> Flat:
     x, rest = _pinv.solve(system, b - pull)
     eps = max(system.precision, float(jnp.finfo(b.dtype).eps))
     held = jax.lax.stop_gradient((system.source, rest, system.masked(b), pull))
-    x = require(x, _incompatible(*held, eps), ValueError, _INCOMPATIBLE)
-    overflow = f"the solution does not fit in {x.dtype}: rescale, or enable jax_enable_x64"
-    return fixed + require(x, ~jnp.isfinite(x).all(), ValueError, overflow)
+    return require(fixed + x, _incompatible(*held, eps), ValueError, _INCOMPATIBLE)
 
 
 @jax.jit

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from sheafops.operators._operator import Operator
 from sheafops.sheaves._graph_input import whole_number
 from sheafops.solvers._eigen import Pairs, lowest
+from sheafops.solvers._rules import without_derivative, zero_to_order
 from sheafops.solvers._system import (
     System,
     asymmetry,
@@ -22,6 +23,12 @@ from sheafops.solvers._system import (
 from sheafops.sparse._guard import require
 from sheafops.sparse._host import eagerly, is_concrete, on_device
 
+_SECOND_ORDER = "spectrum has only first derivatives: for more, use jnp.linalg.eigvalsh on a matrix"
+_VECTORS = (
+    "spectrum cannot differentiate its eigenvectors: to hold them constant, pass them through "
+    "jax.lax.stop_gradient"
+)
+
 
 def spectrum(L: Operator, k: int) -> tuple[Float[Array, " k"], Float[Array, "*shape k"]]:
     """The k smallest eigenvalues of a self-adjoint operator, and their eigenvectors.
@@ -31,7 +38,8 @@ def spectrum(L: Operator, k: int) -> tuple[Float[Array, " k"], Float[Array, "*sh
     2001). Repeated eigenvalues appear as often as they occur, and every residual is checked.
 
     It runs under `jit`. Eigenvalues have first derivatives in the arrays of `L`, ⟨v, dL v⟩; at a
-    repeated eigenvalue only their sum has one. Eigenvectors are held constant.
+    repeated eigenvalue only their sum has one. Second derivatives are refused. So are derivatives
+    of the eigenvectors, by an error in reverse mode and by NaN in forward mode.
 
     Args:
         L: Self-adjoint in its space's inner product, and not necessarily positive. It may contain
@@ -72,6 +80,8 @@ def spectrum(L: Operator, k: int) -> tuple[Float[Array, " k"], Float[Array, "*sh
     duals = times(system.source, vectors)
     quotients = (duals * system.apply(vectors)).sum(axis=0) / (duals * vectors).sum(axis=0)
     values += quotients - jax.lax.stop_gradient(quotients)
+    values += zero_to_order(1, quotients, _SECOND_ORDER)
+    vectors = without_derivative(vectors, quotients, _VECTORS)
     return values, vectors.reshape(*L.domain.shape, k)
 
 
