@@ -135,6 +135,8 @@ def rewritten(text, header, row):
         (("id;features;class\n", "{};{};{}"), ("from;to\n", "{};{}")),
         (("node_id,feature,label\n", '{},"{}",{}'), ("", '"{}","{}"')),
         (("node_id,feature,label\n", "{},{},{}"), ("", "{},\t{}")),
+        (("", "{}, {}, {}"), ("weight,target,source\n", "1,{1},{0}")),
+        (("", "{}\t{}\t{}\tnote"), ("", "{}\t{}\t")),
         (("", "{} {} {}"), ("# a comment\n", "{} , {}")),
         (("My graph\n\n", "{}.0|[{}]|{}.0"), ("Edges of 2024\n", "{}\t{}\t1")),
         (("label\tnode\tname\tfeature\n", "{2}\t{0}\ta b\t{1}"), (",0,1\n", "{i},{},{}")),

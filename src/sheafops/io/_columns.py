@@ -8,7 +8,7 @@ from ._text import shorten
 
 Columns = tuple[str | int, ...] | None
 
-_UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+_UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]| in \w+$")
 _AFFIX = "pos|position|point|points|coord|coords|coordinate|coordinates|vertex|location"
 _LENGTHS = {
     "m": "m|met(?:er|re)s?",
@@ -32,6 +32,7 @@ _SYNONYMS = {
         rf"(?:{_LENGTH})?(?:{_DATUM})?(?:{_LENGTH})?"
     ),
 }
+_COMPASS = (("x", "e"), ("y", "n"))
 # These are heights beside an easting and a northing, but could be anything beside x and y.
 _SURVEY_HEIGHT = re.compile(rf"(?:h|ht|hgt|el|rl|(?:reduced)?level|up)(?:{_LENGTH})?")
 _GEOGRAPHIC = re.compile(
@@ -101,7 +102,7 @@ def coordinates(names: Sequence[str]) -> list[int]:
     keys = [_key(name) for name in names]
     x, y, z = (_axis(keys, axis) for axis in "xyz")
     if x and y:
-        if not z and _SYNONYMS["x"].fullmatch(keys[x[0]]):
+        if not z and (keys[x[0]] == "e" or _SYNONYMS["x"].fullmatch(keys[x[0]])):
             z = [i for i, key in enumerate(keys) if _SURVEY_HEIGHT.fullmatch(key)]
         if repeated := next((found for found in (x, y, z) if len(found) > 1), None):
             raise _repeated(names, repeated)
@@ -122,6 +123,7 @@ def _axis(keys: list[str], axis: str) -> list[int]:
         [i for i, key in enumerate(keys) if key == axis]
         or [i for i, key in enumerate(keys) if (found := _AXIS.fullmatch(key)) and found[1] == axis]
         or [i for i, key in enumerate(keys) if _SYNONYMS[axis].fullmatch(key)]
+        or [i for i, key in enumerate(keys) if (axis, key) in _COMPASS and {"e", "n"} <= set(keys)]
     )
 
 
@@ -166,13 +168,20 @@ def check_unused(names: Sequence[str], found: list[int], numeric: Iterable[int])
 
 
 def check_quantities(names: Sequence[str], chosen: list[int]) -> None:
-    """Warn if a column such as `temperature` is to be a coordinate beside others."""
-    rest = [names[i] for i in chosen if not _is_quantity(names[i])]
-    if 0 < len(rest) < len(chosen):
-        used = [names[i] for i in chosen]
+    """Warn if a name such as `temperature`, or a leading `t` or `height`, suits no such axis."""
+    used = [names[i] for i in chosen]
+    rest = [name for name in used if not _is_quantity(name)]
+    if rest[1:] and _key(rest[0]) == "t":
+        rest = rest[1:]
+    if 0 < len(rest) < len(used):
         doubt(
             f"{listing([name for name in used if name not in rest])} is taken for a coordinate, "
             f"but may be a value at each point; pass columns={rest} or columns={used}"
+        )
+    elif len(used) == 3 and _axis(list(map(_key, used)), "z") == [0]:
+        doubt(
+            f"{shorten(used[0])} comes first and is taken for x, but may be z; "
+            f"pass columns={[*used[1:], used[0]]} or columns={used}"
         )
 
 

@@ -21,6 +21,8 @@ def unmix(lines: Lines, decimal: str | None, *, keep_commas: bool = False) -> Li
 
     With `keep_commas`, a table that commas alone separate properly keeps them.
     """
+    if keep_commas and any('",\t' in row for row in lines.text[-1:]):
+        return _without_tabs(lines)
     sample = [row for row in lines.text[:: len(lines.text) // 40 + 1] if _is_figures(row)]
     if any(mark in row for row in sample for mark in '";|'):
         return lines
@@ -37,9 +39,11 @@ def unmix(lines: Lines, decimal: str | None, *, keep_commas: bool = False) -> Li
         return _blanked(lines, _LOOSE_COMMA)
     if not keep_commas or _has_runs(sample):
         return _blanked(lines, re.compile(","))
-    if any("\t" in row for row in sample):
-        return Lines([row.replace("\t", " ") for row in lines.text], lines.numbers)
-    return lines
+    return _without_tabs(lines) if any("\t" in row for row in sample) else lines
+
+
+def _without_tabs(lines: Lines) -> Lines:
+    return Lines([row.replace("\t", " ") for row in lines.text], lines.numbers)
 
 
 def _is_figures(row: str) -> bool:
@@ -50,8 +54,8 @@ def _is_figures(row: str) -> bool:
 
 
 def _blanked(lines: Lines, separator: re.Pattern[str]) -> Lines:
-    rows = [separator.sub(" ", _EMPTY_CELL.sub('""', row)).replace("\t", " ") for row in lines.text]
-    return Lines(rows, lines.numbers)
+    rows = [separator.sub(" ", _EMPTY_CELL.sub('""', row)) for row in lines.text]
+    return _without_tabs(Lines(rows, lines.numbers))
 
 
 def _has_decimal_commas(words: list[str], sample: list[str]) -> bool:

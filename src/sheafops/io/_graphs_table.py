@@ -18,8 +18,10 @@ _FIGURES = re.compile(r"\[?[+-]?\.?\d[\d\s.,eE+\]-]*+")
 _NODE = re.compile(r"(?:node|vertex)(?:id|index|idx)?")
 _FEATURE = re.compile(r"(?:node)?(?:feat|attr).*|[xf]\d*")
 _LABEL = re.compile(r"(?:node|class)?(?:labels?|class|category|target|y)(?:id)?")
+_WEIGHTS = ("w", "weight", "weights")
+_HEAD = "target|tgt|dst|dest|destination|to|head|end"
 _END = re.compile(
-    r"(?:source|src|from|tail|start|target|tgt|dst|dest|destination|to|head|end|node|vertex)"
+    rf"(?:source|src|from|tail|start|{_HEAD}|node|vertex)"
     r"(?:node)?(?:id|index|idx)?[\dabxy]?|[uvij]|id\d"
 )
 
@@ -53,6 +55,8 @@ def read_nodes(path: Path) -> Table:
         )
     if spills and len(features) == 1:
         table = table._replace(rows=[_gathered(row, features[0], len(names)) for row in table.rows])
+    elif not table.names:
+        table = table._replace(rows=[_padded(r, 3) if len(r) > 3 else r for r in table.rows])
     table = _even(table, names)
     if len(features) > 1 and any("," in row[i] for row in table.rows for i in features):
         raise ValueError(f"{table.file} has commas within its feature columns; use decimal points")
@@ -66,11 +70,12 @@ def read_edges(path: Path) -> Table:
     table, _ = _read(path, 2, "edges")
     width = Counter(len(trim(row)) for row in table.rows).most_common(1)[0][0]
     names = table.names or [f"column {i}" for i in range(max(width, 2))]
-    table = _even(table, names)
+    table = _even(table._replace(rows=[_padded(row, len(names)) for row in table.rows]), names)
     ends = _find(list(map(_key, names)), _END)
     if len(ends) != 2:
-        ends = [i for i, cell in enumerate(table.rows[0]) if is_numeric(cell) or len(names) == 2]
-        ends = [i for i in ends if len(ends) == 2 or not is_index(names[i])]
+        ends = [i for i in range(len(names)) if len(names) == 2 or is_numeric(table.rows[0][i])]
+        if len(ends) > 2:
+            ends = [i for i in ends if not (is_index(names[i]) or _key(names[i]) in _WEIGHTS)]
         first = [row[ends[0]] for row in table.rows] if len(ends) > 2 else []
         counts = len(first) > 1 and (is_numbered(first) or is_numbered(["0", *first]))
         if len(ends) < 2 or (counts and len({row[ends[2]] for row in table.rows}) > 1):
@@ -78,6 +83,8 @@ def read_edges(path: Path) -> Table:
                 f"cannot tell the two nodes among the {len(names)} columns of {table.file}, as "
                 "the first may number the edges; add a header that names source and target"
             )
+    elif re.match(_HEAD, _key(names[ends[0]])) and not re.match(_HEAD, _key(names[ends[1]])):
+        ends.reverse()
     _doubt_unused(table, names, [i for i in range(len(names)) if i not in ends[:2]])
     return table._replace(rows=[[row[ends[0]], row[ends[1]]] for row in table.rows])
 
@@ -168,6 +175,13 @@ def _gathered(row: list[str], position: int, width: int) -> list[str]:
     row = trim(row)
     stop = position + 1 + len(row) - width
     return [*row[:position], ",".join(row[position:stop]), *row[stop:]] if stop > position else row
+
+
+def _padded(row: list[str], width: int) -> list[str]:
+    """A row less any free text at its end, and with empty cells for the notes that it lacks."""
+    if len(row) < 2 or any(map(is_numeric, row[width:])):
+        return row
+    return (row + [""] * width)[:width]
 
 
 def _even(table: Table, names: list[str]) -> Table:

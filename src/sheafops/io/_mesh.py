@@ -19,6 +19,7 @@ from ._text import (
     without_comments,
 )
 from ._units import Cloud
+from ._unnamed import SAMPLE, check_first_three, roughly
 
 _OBJ_VERTEX = re.compile(r"\s*+[vV](?:\s|$)")
 _OFF_KEYWORD = re.compile(r"\s*(?:ST)?(?:C|(?-i:N)){0,2}(4?)(n?)OFF(.*)", re.IGNORECASE)
@@ -98,13 +99,13 @@ def _off_vertices(
     regular = len(body.text) - vertices - faces in (0, edges)
     if regular and all(_is_face(_words(rest[i])) for i in ((0, faces - 1) if faces else ())):
         return unmix(body.part(0, vertices), decimal)
-    if faces and _are_faces(_words(" ".join(rest)), faces, vertices):
+    if faces and any(_count_faces(p, vertices) == faces for p in (rest, _words(" ".join(rest)))):
         return unmix(body.part(0, vertices), decimal)
     # The format itself is a stream of numbers, in which line ends mean nothing.
     body = unmix(body, decimal)
     words = [word for line in body.text for word in line.split()]
     end = vertices * width
-    if end <= len(words) and _are_faces(words[end:], faces, vertices):
+    if end <= len(words) and _count_faces(words[end:], vertices) == faces:
         numbers = [n for line, n in zip(*body, strict=True) for _ in line.split()]
         rows = [" ".join(words[i : i + width]) for i in range(0, end, width)]
         return Lines(rows, numbers[:end:width])
@@ -118,19 +119,18 @@ def _is_face(words: list[str]) -> bool:
     return bool(words) and is_count(words[0]) and len(words) > int(words[0])
 
 
-def _are_faces(words: list[str], faces: int, vertices: int) -> bool:
-    """Whether the words are exactly so many faces, each a size and that many vertices."""
-    if faces > len(words) or not all(map(is_count, words)):
-        return False
-    numbers, start = list(map(int, words)), 0
-    for _ in range(faces):
-        if start >= len(numbers) or not numbers[start]:
-            return False
-        stop = start + 1 + numbers[start]
-        if max(numbers[start + 1 : stop], default=0) >= vertices:
-            return False
-        start = stop
-    return start == len(numbers)
+def _count_faces(pieces: list[str], vertices: int) -> int | None:
+    """How many faces there are, if each starts a piece and may end in a colour; else None."""
+    count, face = 0, []
+    for piece in pieces:
+        face += _words(piece)
+        if not face or not is_count(face[0]) or not int(face[0]):
+            return None
+        if _is_face(face):
+            if not all(is_count(w) and int(w) < vertices for w in face[1 : int(face[0]) + 1]):
+                return None
+            count, face = count + 1, []
+    return None if face else count
 
 
 def _check_last_row(rows: Lines) -> None:
@@ -146,5 +146,8 @@ def _vertices(
     rows: Lines, dim: int, columns: Columns, decimal: str | None
 ) -> Float64[np.ndarray, "n D"]:
     width = max(dim, len(rows.text[0].split()))
+    if columns is None and (dim, width) == (3, 4):
+        sample = [[roughly(row.split(), i) for i in range(4)] for row in rows.text[:SAMPLE]]
+        check_first_three(np.array(sample), range(4), leading=True)
     positions = range(dim) if columns is None else locate(("x", "y", "z")[:dim], width, columns)
     return parse_columns(rows, list(positions), decimal)

@@ -25,7 +25,7 @@ from ._limits import MAX_HEADER_BYTES
 from ._table_header import count_in, find_data, find_names, is_numbered
 from ._text import Lines, decode, parse_cells, shorten, split_lines, without_comments
 from ._units import Cloud
-from ._unnamed import SAMPLE, check_all_used, check_first_three
+from ._unnamed import SAMPLE, check_all_used, check_first_three, roughly
 
 _SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _WRAPPED_NUMBER = re.compile(r"[(\[{]*+[+-]?+\d++(?:[.,]\d++)?+ ?[^\d\s]{0,3}")
@@ -143,10 +143,11 @@ def _without_extras(names: list[str], body: Lines, dialect: Dialect) -> list[int
     if dialect.delimiter is not None:
         return [i for i in dialect.numeric if not (is_index(names[i]) or is_attribute(names[i]))]
     # Between blanks the names may be the words of a title, such as "Point cloud data".
-    kept, top = list(dialect.numeric), split(body.text[0], None)
-    while kept and kept[0] < len(top):
-        name, cell = names[kept[0]], top[kept[0]]
-        if not (is_time(name) or (is_index(name) and cell.isdigit())):
+    kept, top = list(dialect.numeric), [split(row, None) for row in body.text[:SAMPLE]]
+    while kept:
+        name, values = names[kept[0]], np.array([roughly(row, kept[0]) for row in top])
+        ticks = is_time(name) and (np.diff(values) >= 0).all()
+        if not (ticks or (is_index(name) and (values == values.round()).all())):
             break
         kept.pop(0)
     while kept and is_attribute(names[kept[-1]]):
@@ -171,7 +172,7 @@ def _default_columns(names: list[str], body: Lines, dialect: Dialect, leading: b
     rows = [split(row, dialect.delimiter) for row in body.text[: SAMPLE * 10 // (len(numeric) + 9)]]
     if [row[0].lower() for row in rows[:4]] in (["x", "y"], ["x", "y", "z"]):
         raise ValueError("its rows are named as axes, so it is transposed; put a point in each row")
-    sample = np.array([[_roughly(row, i) for i in numeric] for row in rows])
+    sample = np.array([[roughly(row, i) for i in numeric] for row in rows])
     if len(numeric) <= 3:
         check_all_used(sample, numeric)
     else:
@@ -184,16 +185,9 @@ def _default_columns(names: list[str], body: Lines, dialect: Dialect, leading: b
             f"the first three of {listing([names[i] for i in numeric])} are taken for x, y and z; "
             f"name them so, or pass columns={numeric[:3]} or the positions that you mean"
         )
-    check_quantities(names, numeric[:3])
+    else:
+        check_quantities(names, numeric[:3])
     return numeric[:3]
-
-
-def _roughly(row: list[str], position: int) -> float:
-    """A cell's value, well enough to tell what kind of column it is in, or else NaN."""
-    try:
-        return float(row[position].replace(",", "."))
-    except (ValueError, IndexError):
-        return np.nan
 
 
 def _parse(

@@ -87,7 +87,7 @@ def find_names(above: Lines, data: Lines, dialect: Dialect, columns: Columns) ->
                 return names
             if telling and not comment and not misfit and number == above.numbers[-1]:
                 misfit = (number, len(names))
-            if telling and len(names) < used and all(map(is_known, names)):
+            if telling and comment and (len(names) < used or is_known(names[0])):
                 partial = partial or names
             if fits and _are_names(names, line, dialect):
                 known = known or names
@@ -99,12 +99,21 @@ def find_names(above: Lines, data: Lines, dialect: Dialect, columns: Columns) ->
             f"the header on line {misfit[0]} names {misfit[1]} columns but the rows have {used}; "
             "name every column, or give 0-based positions in `columns`"
         )
-    if partial and columns is None and coordinates(partial) != [0, 1, 2]:
+    if partial and columns is None and not _starts_with_axes(partial):
         doubt(
             f"the names {listing(partial)} are not used, as the rows have {used} columns; "
             "name every column, or give 0-based positions in `columns`"
         )
     return known or fallback
+
+
+def _starts_with_axes(names: list[str]) -> bool:
+    """Whether names that do not fit the rows still agree with taking the first three columns."""
+    try:
+        found = coordinates(names)
+    except ValueError:  # Prose may mention an axis twice.
+        return True
+    return len(found) > 2 and found[:2] == [0, 1]
 
 
 def _legend(above: Lines, width: int) -> list[str]:
@@ -126,7 +135,7 @@ def _check_prose(names: list[str], line: str, dialect: Dialect) -> None:
     """In `# bunny x y z`, the first word may be a title, and the last column have no name."""
     first = names[0]
     spaced = re.search(rf"{re.escape(first)} +\w", line) and 0 in dialect.numeric
-    if spaced and len(first) > 3 and not is_known(first) and 0 not in coordinates(names):
+    if spaced and len(first) > 2 and not is_known(first) and 0 not in coordinates(names):
         doubt(
             f"{shorten(first)} in a comment is taken for the name of the first column, but may be "
             "a title; give the coordinates' 0-based positions in `columns`"

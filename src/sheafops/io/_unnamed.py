@@ -12,6 +12,14 @@ SAMPLE = 1000
 _Sample = Float64[np.ndarray, "rows columns"]
 
 
+def roughly(row: list[str], position: int) -> float:
+    """A cell's value, well enough to tell what kind of column it is in, or else NaN."""
+    try:
+        return float(row[position].replace(",", "."))
+    except (ValueError, IndexError):
+        return np.nan
+
+
 def check_first_three(sample: _Sample, positions: Sequence[int], *, leading: bool) -> None:
     """Refuse or warn unless the first three of over three numeric columns are plainly x, y, z.
 
@@ -31,7 +39,7 @@ def check_first_three(sample: _Sample, positions: Sequence[int], *, leading: boo
     if rows > 2 and ((stands_out and len(set(first)) == rows) or (counts and not leading)):
         raise ValueError(
             f"column {positions[0]} holds a different whole number in each row, so it may be an "
-            f"index or x; add a header that names x, y and z, or {choice}"
+            f"index or x; name the columns, or {choice}"
         )
     if not plain and is_wide(rows, width) and width > 4:
         doubt_transposed(rows, width, "3 coordinates and further values", "range(3)")
@@ -56,7 +64,8 @@ def check_all_used(sample: _Sample, positions: Sequence[int]) -> None:
         distinct = rows > (4 if i else 2) and _is_whole(column) and len(set(column)) == rows
         numbers = distinct and (_runs_on(column) or rows > 4) and not _is_whole(others[:, 0])
         counts = distinct and rows > 9 and (np.diff(column) == 1).all()
-        if numbers or counts or (_is_clock(column) and not _is_clock(others[:, 0])):
+        ticks = width > 2 and not i and _is_even(column) and not _runs_on(others[:, 0])
+        if numbers or counts or ticks or (_is_clock(column) and not _is_clock(others[:, 0])):
             rest = [position for position in positions if position != positions[i]]
             doubt(
                 f"column {positions[i]} is taken for a coordinate, but may be a point's number or "
@@ -93,6 +102,11 @@ def _runs_on(column: np.ndarray) -> bool:
     steps = np.diff(column[np.isfinite(column)])
     one_way = (steps >= 0).all() or (steps <= 0).all()
     return bool(len(steps) > 1 and one_way and np.count_nonzero(steps) > 0.4 * len(steps))
+
+
+def _is_even(column: np.ndarray) -> bool:
+    steps = np.diff(column)
+    return bool(len(steps) > 3 and np.ptp(steps) < 0.01 * steps.min())
 
 
 def _is_clock(column: np.ndarray) -> bool:
