@@ -1,13 +1,18 @@
 """An epoch of Neural Sheaf Diffusion, against the same model written the usual way in PyTorch.
 
-    python benchmarks/sheaf_networks.py [GRAPH]
+    python benchmarks/sheaf_networks.py [GRAPH ...]
 
-GRAPH is the Film folder, or any graph that `sheafops train` reads; without it, a random graph of
+Each GRAPH is one that `sheafops train` reads, such as the Film folder; with none, a random graph of
 Film's size is used. An epoch is a step of Adam with dropout and then a validation pass. The
-PyTorch model assembles the sparse Laplacian and multiplies by gather and scatter-add.
+PyTorch model assembles the sparse Laplacian and multiplies by gather and scatter-add. Its encoder
+takes the features in whichever form is fastest for it on that graph: dense, COO, CSR, or as bags of
+embeddings. Both models start from the same weights, and must agree before they are timed.
 """
 
 import argparse
+import functools
+import warnings
+from pathlib import Path
 
 import equinox as eqx
 import harness
@@ -85,8 +90,46 @@ def householder(theta):
     return product
 
 
+def feature_products(graph):
+    """PyTorch's ways to multiply the features by a matrix of weights."""
+    dense = torch.tensor(np.array(graph.features))
+    with warnings.catch_warnings(action="ignore"):  # PyTorch calls its CSR tensors a beta.
+        rows, transposed = dense.to_sparse_csr(), dense.T.contiguous().to_sparse_csr()
+
+    class Product(torch.autograd.Function):
+        """It keeps the transpose, as we do, where autograd would build it at each step."""
+
+        forward = staticmethod(lambda _, weight: rows @ weight)
+        backward = staticmethod(lambda _, gradient: transposed @ gradient)
+
+    bags = {"offsets": rows.crow_indices()[:-1], "per_sample_weights": rows.values(), "mode": "sum"}
+    return {
+        "dense": dense.matmul,
+        "COO": functools.partial(torch.sparse.mm, dense.to_sparse()),
+        "CSR": Product.apply,
+        "bagged": functools.partial(functional.embedding_bag, rows.col_indices(), **bags),
+    }
+
+
+def fastest_product(graph):
+    """The name and the function of the product that takes least time for its part in an epoch."""
+    products = feature_products(graph)
+    weight = torch.randn(graph.num_features, STALK * CHANNELS, requires_grad=True)
+    gradient = torch.randn(graph.complex.num_cells(0), STALK * CHANNELS)
+
+    def epoch(product):
+        (change,) = torch.autograd.grad(product(weight), weight, gradient)
+        with torch.no_grad():
+            return torch.cat([product(weight), change]).numpy()
+
+    for product in products.values():
+        harness.agree(epoch(product), epoch(products["dense"]))
+    times = harness.race(*(functools.partial(epoch, p) for p in products.values()), rounds=5)
+    return list(products.items())[np.argmin(times)]
+
+
 class TorchNetwork(torch.nn.Module):
-    def __init__(self, network, graph):
+    def __init__(self, network, graph, product):
         super().__init__()
         self.encoder, self.decoder = (
             torch.nn.ParameterList([parameter(part.weight), parameter(part.bias)])
@@ -95,15 +138,15 @@ class TorchNetwork(torch.nn.Module):
         self.layers = torch.nn.ModuleList(
             TorchLayer(layer, depth == 0) for depth, layer in enumerate(network.layers)
         )
-        self.features = torch.tensor(np.array(graph.features))
+        self.product = product
         tails, heads = torch.tensor(np.array(graph.complex.edges)).long().T
         self.v, self.u = torch.cat([tails, heads]), torch.cat([heads, tails])
-        nodes, kind = torch.arange(len(self.features)), self.layers[0].kind
+        nodes, kind = torch.arange(graph.complex.num_cells(0)), self.layers[0].kind
         on = entries(nodes, nodes, full=kind == "general")
         self.indices = torch.cat([on, entries(self.v, self.u, full=kind != "diagonal")], dim=1)
 
     def forward(self):
-        x = functional.elu(self.features @ self.encoder[0] + self.encoder[1])
+        x = functional.elu(self.product(self.encoder[0]) + self.encoder[1])
         x = functional.dropout(x, DROPOUT, self.training)
         for layer in self.layers:
             x = layer(x, self.v, self.u, self.indices)
@@ -153,12 +196,12 @@ def random_graph(nodes):
     return data.with_graph(so.nn.Graph(data.graph.complex, words))
 
 
-def compare(data, name, maps):
+def compare(data, name, maps, form, product):
     key = jax.random.key(0)
     sizes = {"stalk": STALK, "layers": LAYERS, "channels": CHANNELS, "dropout": DROPOUT}
     features = data.graph.num_features
     network = so.nn.GraphNetwork(features, data.num_classes, maps=maps, **sizes, key=key)
-    twin = TorchNetwork(network, data.graph)
+    twin = TorchNetwork(network, data.graph, product)
     check(network, twin, data.graph)
     ours, theirs = harness.race(
         lambda: so.nn.fit_nodes(network, data, learning_rate=0.01, epochs=EPOCHS, key=key).epoch,
@@ -166,17 +209,23 @@ def compare(data, name, maps):
         rounds=7,
     )
     work = f"Epoch on {name}, {maps} maps"
-    harness.report(work, f"PyTorch {torch.__version__}", ours / EPOCHS, theirs, at_least=4)
+    against = f"PyTorch {torch.__version__}, {form} features"
+    harness.report(work, against, ours / EPOCHS, theirs, at_least=4)
 
 
-def main(path=None, nodes=7600):
-    data = random_graph(nodes) if path is None else so.io.read_graph(path, splits=1)
-    data = data.with_graph(data.graph.normalized())
-    for maps in ("diagonal", "householder", "general"):
-        compare(data, f"{len(data.labels):,} nodes", maps)
+def main(paths=(), nodes=7600):
+    for path in paths or [None]:
+        data = random_graph(nodes) if path is None else so.io.read_graph(path, splits=1)
+        data = data.with_graph(data.graph.normalized())
+        name = (
+            f"{'a random graph' if path is None else Path(path).stem} ({len(data.labels):,} nodes)"
+        )
+        form, product = fastest_product(data.graph)
+        for maps in ("diagonal", "householder", "general"):
+            compare(data, name, maps, form, product)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("graph", nargs="?")
-    main(parser.parse_args().graph)
+    parser.add_argument("graphs", nargs="*", metavar="GRAPH")
+    main(parser.parse_args().graphs)
