@@ -185,6 +185,6 @@ def test_mistakes_are_named(graph, x):
         with pytest.raises(ValueError, match=message):
             run(nn.SheafLayer(maps, update), graph, values)
     with pytest.raises(ValueError, match="instance"):
-        nn.SheafLayer(nn.IdentityMaps, update)
+        nn.SheafLayer(nn.LearnedMaps, update)
     with pytest.raises(ValueError, match="stalk and channels"):
         run(nn.SheafLayer(nn.IdentityMaps(), update), graph, x[:, :2])

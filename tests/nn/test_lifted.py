@@ -152,7 +152,7 @@ def test_check_finslerian_names_what_fails(make, failing):
         (lambda: nn.BoundedConfidence(0), "radius must be"),
         (lambda: nn.TargetDistance([1.0, 2.0]), "params of so.lift"),
         (lambda: nn.check_finslerian(jnp.tanh), "dimension of the vectors"),
-        (lambda: nn.check_finslerian(nn.PLaplacian(2), 2), "nn.Gradient"),
+        (lambda: nn.check_finslerian(jnp.sum, 2), "nn.Gradient"),
     ],
 )
 def test_mistakes_are_named(call, message):

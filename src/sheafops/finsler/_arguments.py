@@ -15,14 +15,36 @@ def list_rows(rows: np.ndarray) -> str:
     return f"row {shown}" if len(rows) == 1 else f"rows {shown}{', …' if len(rows) > 5 else ''}"
 
 
+def as_float64(values: Any) -> np.ndarray:
+    """A copy in float64. It is a TypeError if that would drop an imaginary part or a unit."""
+    array = np.asarray(values)
+    if array.dtype.kind in "cmM" or (
+        array.dtype == object and any(map(np.iscomplexobj, array.flat))
+    ):
+        raise TypeError(f"{array.dtype} is not real")
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def require_resolved(values: Any, name: str) -> None:
+    """Refuse integers whose differences down a column float64 would blur."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuO" or not array.size or not array.ndim:
+        return
+    rounded = array.astype(np.float64)
+    size = np.abs(rounded).max(axis=0)
+    is_blurred = (size > 2.0**53) & (np.ptp(rounded, axis=0) < 1e6 * np.spacing(size))
+    if (is_blurred & (array != array[:1]).any(axis=0)).any():
+        raise ValueError(
+            f"{name} holds integers too large for float64 to tell apart; subtract the smallest"
+        )
+
+
 def as_points(points: Any) -> np.ndarray:
     """A read-only float64 copy, of shape (n, D)."""
     try:
-        if np.iscomplexobj(points):
-            raise TypeError
         masked = np.ma.getmaskarray(points) if np.ma.isMaskedArray(points) else False
-        array = np.array(points, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
+        array = as_float64(points)
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(
             "points must be a concrete (n, D) array of real numbers; "
             "build the cloud from one, outside jit, grad and vmap"
@@ -31,6 +53,7 @@ def as_points(points: Any) -> np.ndarray:
         raise ValueError(
             f"points must have shape (n, D), not {array.shape}; give one row for each point"
         )
+    require_resolved(points, "points")
     bad = np.flatnonzero((masked | ~(np.abs(array) < _LARGEST)).any(axis=1))
     if len(bad):
         raise ValueError(
@@ -59,8 +82,8 @@ def as_length(name: str, value: Any) -> float | None:
     if value is None:
         return None
     try:
-        length = 0.0 if isinstance(value, bool | str) or np.ndim(value) else float(value)
-    except (TypeError, ValueError):
+        length = 0.0 if np.asarray(value).dtype.kind in "bcUS" or np.ndim(value) else float(value)
+    except (TypeError, ValueError, OverflowError):
         length = 0.0
     if not 0 < length < _LARGEST:
         raise ValueError(f"{name} must be a positive finite number or None, not {value!r}")

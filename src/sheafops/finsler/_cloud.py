@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, final
+from functools import cached_property, partial
+from typing import Any, Self, final
 
 import jax
 import numpy as np
@@ -141,6 +141,16 @@ class PointCloud:
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"a PointCloud is immutable; {name} cannot be deleted")
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        """A cloud is immutable, and a pytree that holds one is known by its identity."""
+        return self
+
+    def __reduce__(self) -> tuple[partial["PointCloud"], tuple[np.ndarray]]:
+        return partial(PointCloud, **self._given), (self.points,)
 
     def __len__(self) -> int:
         return len(self.points)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from sheafops.finsler._arguments import as_length
 from sheafops.finsler._cloud import PointCloud
 from sheafops.finsler._fixed_steps import Schedule, plan, step_through
 from sheafops.finsler._laplacians import (
@@ -21,11 +22,13 @@ from sheafops.finsler._laplacians import (
 )
 from sheafops.finsler._legendre import NormLike, lift_legendre, mean_square
 from sheafops.finsler._norms import Euclidean
+from sheafops.nn._inputs import floats
 from sheafops.nn._lifted._sigma import lift_sigma, require_callable
 from sheafops.operators import Operator, lift
+from sheafops.operators._functions import HoldsFunctions
 from sheafops.operators._lift import Lift
 from sheafops.solvers import diffuse
-from sheafops.sparse._host import real_array
+from sheafops.sparse._host import float_array, real_array
 
 # The Euclidean Laplacian, whose J is then replaced. A norm that varies in space needs the cloud.
 Geometry = Operator | PointCloud
@@ -35,7 +38,7 @@ _BUILT: weakref.WeakKeyDictionary[PointCloud, dict[Any, Operator]] = weakref.Wea
 
 
 @final
-class Network(eqx.Module):
+class Network(HoldsFunctions):
     """The Finslerian graph neural network f' = −L_W(t)(f) of Roddenberry and Baraniuk (2026).
 
     It holds only the norm, so `network(cloud, f0, t)` runs on any cloud. A cloud's geometry is
@@ -73,14 +76,12 @@ class Network(eqx.Module):
     ) -> None:
         if isinstance(norm, list | tuple) != (times is not None):
             raise ValueError("give either one norm, or a list of norms with the time of each")
-        if dt is not None and not (isinstance(dt, int | float | np.floating) and 0 < dt < np.inf):
-            raise ValueError(f"dt must be a positive number, or None, not {dt!r}")
         if isinstance(norm, list | tuple):
             self.norm = tuple(map(_checked_norm, norm))
             self.times = _checked_times(self.norm, times)
         else:
             self.norm, self.times = _checked_norm(norm), None
-        self.scheme, self.dt = _checked_scheme(scheme), None if dt is None else float(dt)
+        self.scheme, self.dt = _checked_scheme(scheme), as_length("dt", dt)
 
     def __call__(
         self, cloud: PointCloud, f0: ArrayLike, t: Any, **options: Any
@@ -99,7 +100,9 @@ class Network(eqx.Module):
             return self.norm
         if np.ndim(t):
             raise ValueError(f"t must be one time, not an array of shape {np.shape(t)}")
-        knots = jnp.asarray(self.times)
+        # Times count from the first, since float32 cannot tell large ones apart.
+        knots = jnp.asarray(np.array(self.times) - self.times[0])
+        t = float_array(t, "t").astype(float) - self.times[0]
         shares = jax.vmap(lambda hat: jnp.interp(t, knots, hat))(jnp.eye(len(knots)))
 
         def blend(*leaves: Any) -> Any:
@@ -159,7 +162,7 @@ def _with_legendre(L: Operator, J: Callable[[Array], Array], divisor: Any) -> Op
 
 
 def _divided(J: Callable[[Array], Array], divisor: Any, xi: Array) -> Array:
-    return jnp.asarray(J(xi), xi.dtype) / jnp.asarray(divisor, xi.dtype)
+    return floats(J(xi), "the value of J").astype(xi.dtype) / jnp.asarray(divisor, xi.dtype)
 
 
 def _is_lift(part: Any) -> bool:

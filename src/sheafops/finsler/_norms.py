@@ -14,6 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from sheafops.nn._inputs import floats
+from sheafops.sparse._host import float_array, is_concrete
+
 _Covector = Float[Array, " D"]
 _Scalar = Float[Array, ""]
 
@@ -25,8 +28,9 @@ class Norm(eqx.Module):
     `(D,)` and in its dtype. Parameters with a leading axis of length n make a norm that varies from
     point to point: slicing every array leaf along that axis gives the norm at one point.
 
-    J has no derivative at 0 unless the norm is Riemannian. There, and on covectors too close to
-    underflow to be told from it (below 2e-34 in float32), J is a positive multiple of ξ.
+    J has no derivative at 0 unless the norm is Riemannian. For any other norm, J is taken to be a
+    positive definite linear map there, and on covectors too close to underflow to be told from it
+    (below 2e-34 in float32). F* itself has a cone at 0: differentiate J, not F*² twice.
 
     A subclass defines `_value` and `_legendre`, which receive a checked floating-point covector.
 
@@ -64,7 +68,8 @@ class Norm(eqx.Module):
             fn: `fn(xi)` is F*(ξ), positively homogeneous of degree 1. It is never called at 0.
                 The arrays of an equinox module are leaves of the norm.
             params: For a norm that varies in space, a pytree of arrays with one row per point.
-                The norm at point i is then `fn(xi, params_i)`.
+                The norm at point i is then `fn(xi, params_i)`. At ξ = 0 its J is taken to be a
+                multiple of ξ, so give a Riemannian field to `Riemannian`, which is exact there.
 
         Examples:
             >>> import jax.numpy as jnp
@@ -73,6 +78,8 @@ class Norm(eqx.Module):
             >>> norm.legendre([1.0, 0.0]).tolist()
             [4.0, 0.0]
         """
+        from sheafops.finsler._function_norm import _FunctionNorm  # It is a subclass.
+
         return _FunctionNorm(fn, params)
 
     @abc.abstractmethod
@@ -87,8 +94,8 @@ class Norm(eqx.Module):
                 f"this norm varies over {self.num_points} points, so it has no single value: "
                 "take the norm at point i with jax.tree.map(lambda a: a[i], norm)"
             )
-        xi = jnp.asarray(xi)
-        if xi.ndim != 1 or xi.size == 0 or jnp.iscomplexobj(xi):
+        xi = floats(xi, "a norm's covector")
+        if xi.ndim != 1 or xi.size == 0:
             raise ValueError(
                 f"a norm takes one real covector of shape (D,), not {xi.dtype} of shape "
                 f"{xi.shape}: use jax.vmap for several"
@@ -98,7 +105,7 @@ class Norm(eqx.Module):
                 f"the norm has dimension {self.dim} but the covector has {xi.size} components: "
                 f"give the norm parameters of dimension {xi.size}"
             )
-        return xi if jnp.issubdtype(xi.dtype, jnp.floating) else xi.astype(float)
+        return xi
 
 
 @final
@@ -256,56 +263,6 @@ class Randers(Norm):
         return jnp.where(zero, xi, size * (value * (unit / length + drift)))
 
 
-@final
-class _FunctionNorm(Norm):
-    fn: Callable[..., ArrayLike]
-    params: PyTree
-    # One entry per point. Slicing removes its axis, which tells a slice from the whole field.
-    points: Bool[Array, "*n"] | None
-
-    def __init__(self, fn: Callable[..., ArrayLike], params: PyTree) -> None:
-        if not callable(fn):
-            raise ValueError(f"from_function takes a function ξ ↦ F*(ξ), not {type(fn).__name__}")
-        self.params = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array_like(a) else a, params)
-        if params is None:
-            self.fn, self.points = fn, None
-            return
-        rows = {a.shape[:1] for a in jax.tree.leaves(self.params) if eqx.is_array(a)}
-        if len(rows) != 1 or rows == {()}:
-            raise ValueError(
-                "params must be arrays that share a leading axis, one row per point: "
-                "put parameters common to all points in fn"
-            )
-        (n,) = rows
-        self.points = jnp.zeros(n, bool)
-        self.fn = jax.tree.map(
-            lambda a: jnp.broadcast_to(a, n + a.shape) if eqx.is_array(a) else a, fn
-        )
-
-    @property
-    def num_points(self) -> int | None:
-        return None if self.points is None or self.points.ndim == 0 else self.points.shape[0]
-
-    def _call(self, xi: _Covector) -> _Scalar:
-        value = jnp.asarray(self.fn(xi) if self.points is None else self.fn(xi, self.params))
-        if value.shape != ():
-            raise ValueError(
-                f"from_function needs the scalar F*(ξ), but fn returned shape {value.shape}: "
-                "if fn is J, pass it in place of the norm"
-            )
-        return value.astype(xi.dtype)
-
-    def _value(self, xi: _Covector) -> _Scalar:
-        unit, size, _ = _rescale(xi)
-        return size * _off_axes(self._call, unit, size)
-
-    def _legendre(self, xi: _Covector) -> _Covector:
-        unit, size, zero = _rescale(xi)
-        result = _off_axes(jax.grad(lambda u: 0.5 * self._call(u) ** 2), unit, size)
-        # At zero `unit` is all ones, so the mean is F*²/|ξ|² along the diagonal.
-        return jnp.where(zero, jnp.mean(result) * xi, size * result)
-
-
 def _rescale(xi: _Covector) -> tuple[_Covector, _Scalar, Bool[Array, ""]]:
     """ξ as `size * unit`, and whether it counts as zero, in which case `unit` is all ones."""
     tiny = _tiny(xi)
@@ -325,26 +282,13 @@ def _kink_radius(size: _Scalar) -> _Scalar:
     return jnp.where(size > 0, jnp.clip(radius, float(jnp.finfo(size.dtype).eps), 0.25), 0.25)
 
 
-def _off_axes(fn: Callable[[_Covector], Array], unit: _Covector, size: _Scalar) -> Array:
-    """`fn(unit)`, differentiated a little away from zero components, where it may have a kink."""
-    floor, fixed = _kink_radius(size), jax.lax.stop_gradient(unit)
-    nearby = fn(unit + jnp.where(jnp.abs(fixed) < floor, floor - fixed, 0))
-    correction = jax.lax.stop_gradient(fn(fixed) - nearby)
-    return nearby + jnp.where(jnp.isfinite(correction), correction, 0)
-
-
 def _parameter(value: Any, name: str, ndim: int, shapes: str) -> tuple[Array, np.ndarray | None]:
     """The parameter as a float array, and its values in float64 unless they are being traced."""
-    parts = [value] if eqx.is_array(value) else jax.tree.leaves(value)
-    traced = any(isinstance(part, jax.core.Tracer) for part in parts)  # pyright: ignore[reportAttributeAccessIssue]
-    array = jnp.asarray(value) if traced else np.asarray(value)
-    is_float = jnp.issubdtype(array.dtype, jnp.floating)
-    if not (is_float or jnp.issubdtype(array.dtype, jnp.integer)):
-        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    array = float_array(value, name)
     if array.ndim not in (ndim, ndim + 1) or array.size == 0:
         raise ValueError(f"{name} must have shape {shapes}, not {array.shape}")
-    array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype if is_float else float))
-    if traced:
+    array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+    if not is_concrete(array):
         return jnp.asarray(array), None
     known = np.asarray(array, np.float64)
     finite = np.isfinite(known).all(axis=tuple(range(-ndim, 0)))

@@ -12,8 +12,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from sheafops.finsler._norms import Euclidean, Norm
+from sheafops.nn._inputs import floats
+from sheafops.nn._lifted._sigma import require_callable
+from sheafops.sparse._host import float_array
 
 __all__ = ["Cylinder", "Manifold", "PeriodicSquare", "Sphere", "Torus"]
+
+
+def _number(value: ArrayLike, what: str = "a length") -> float:
+    number = float_array(value, what)
+    if number.ndim:
+        raise ValueError(f"{what} must be one number, not an array of shape {number.shape}")
+    return float(number)
 
 
 class Manifold(eqx.Module):
@@ -55,9 +65,13 @@ class Manifold(eqx.Module):
 
     def sample(self, n: int, *, seed: int = 0) -> Float[np.ndarray, "n D"]:
         """n independent points, uniform in area, in float64."""
-        if not isinstance(n, int | np.integer) or n < 0:
+        if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 0:
             raise ValueError(f"n must be a whole number of points, not {n!r}")
-        return np.stack(self._embed(*np.random.default_rng(seed).random((n, 2)).T), axis=1)
+        try:
+            generator = np.random.default_rng(seed)
+        except (TypeError, ValueError):
+            raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}") from None
+        return np.stack(self._embed(*generator.random((n, 2)).T), axis=1)
 
     def laplacian(
         self,
@@ -74,22 +88,28 @@ class Manifold(eqx.Module):
         """
         points = jnp.asarray(self._points(points), float)
         norm = Euclidean() if norm is None else norm
+        require_callable(norm, "norm", "finsler.Lp(3)")
+        if not callable(fn):
+            raise ValueError(f"fn must be a function of one point, not {type(fn).__name__}")
         if isinstance(norm, Norm) and norm.num_points is not None:
             raise ValueError("the exact Laplacian needs one norm for all points, not a field")
         legendre = norm.legendre if isinstance(norm, Norm) else norm
+
+        def f(x: Array) -> Array:
+            return floats(fn(x), "the value of fn")
 
         def projector(x: Array) -> Array:
             return jnp.eye(x.size, dtype=x.dtype) - jnp.outer(self._normal(x), self._normal(x))
 
         def flux(x: Array) -> Array:
-            return projector(x) @ legendre(projector(x) @ jax.grad(fn)(x))
+            return projector(x) @ floats(legendre(projector(x) @ jax.grad(f)(x)), "the value of J")
 
-        if jnp.shape(jax.eval_shape(lambda x: fn(x), jnp.zeros(points.shape[1]))) != ():
+        if jnp.shape(jax.eval_shape(f, jnp.zeros(points.shape[1]))) != ():
             raise ValueError("fn must take one point of shape (D,) and return a scalar")
         return jax.jit(jax.vmap(lambda x: -jnp.trace(projector(x) @ jax.jacfwd(flux)(x))))(points)
 
     def _points(self, points: Any) -> Any:
-        points = points if eqx.is_array(points) else np.asarray(points, float)
+        points = float_array(points, "points")
         D = self.sample(0).shape[1]
         if points.ndim != 2 or points.shape[1] != D:
             raise ValueError(f"points must have shape (n, {D}), not {points.shape}")
@@ -106,7 +126,7 @@ class Sphere(Manifold):
         [2.0]
     """
 
-    radius: float = eqx.field(default=1.0, converter=float, static=True)
+    radius: float = eqx.field(default=1.0, converter=_number, static=True)
 
     @property
     def volume(self) -> float:
@@ -125,8 +145,11 @@ class Sphere(Manifold):
         """
         if np.shape(source) != (3,):
             raise ValueError(f"source must be a point of shape (3,), such as points[0]: {source}")
-        both = np.vstack([source, self._points(points)]).astype(np.float64)
-        lengths, time = np.linalg.norm(both, axis=1, keepdims=True), float(t) / self.radius**2
+        both = np.vstack([float_array(source, "source"), self._points(points)]).astype(np.float64)
+        lengths, time = (
+            np.linalg.norm(both, axis=1, keepdims=True),
+            _number(t, "t") / self.radius**2,
+        )
         if not np.allclose(lengths, self.radius, rtol=1e-3, atol=0):
             raise ValueError(f"source and points must lie on the sphere of radius {self.radius}")
         if not 1e-8 <= time < math.inf:
@@ -146,8 +169,8 @@ class Torus(Manifold):
         78.96
     """
 
-    major: float = eqx.field(default=2.0, converter=float, static=True)
-    minor: float = eqx.field(default=1.0, converter=float, static=True)
+    major: float = eqx.field(default=2.0, converter=_number, static=True)
+    minor: float = eqx.field(default=1.0, converter=_number, static=True)
 
     def __check_init__(self) -> None:
         if self.minor >= self.major:
@@ -180,8 +203,8 @@ class Cylinder(Manifold):
         [1.0]
     """
 
-    radius: float = eqx.field(default=1.0, converter=float, static=True)
-    height: float = eqx.field(default=2 * math.pi, converter=float, static=True)
+    radius: float = eqx.field(default=1.0, converter=_number, static=True)
+    height: float = eqx.field(default=2 * math.pi, converter=_number, static=True)
 
     @property
     def volume(self) -> float:
@@ -204,7 +227,7 @@ class PeriodicSquare(Manifold):
         2.0
     """
 
-    side: float = eqx.field(default=1.0, converter=float, static=True)
+    side: float = eqx.field(default=1.0, converter=_number, static=True)
 
     @property
     def period(self) -> float:

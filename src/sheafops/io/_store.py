@@ -19,8 +19,8 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     Args:
         path: The file, exactly as given: no extension is added.
         obj: A `CellComplex`, `Sheaf`, `Cosheaf` or `PointCloud`, or a model: any equinox module or
-            other pytree, which may contain those. Operators are not stored; save what they are
-            built from.
+            other pytree, which may contain those, or a `LabeledGraph`. Operators are not stored;
+            save what they are built from.
 
     Raises:
         ValueError: If a label or leaf has no stored form, or the file cannot be written.

@@ -6,11 +6,17 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.tree_util import GetAttrKey, Partial, SequenceKey
 
+from sheafops.nn import LabeledGraph
+from sheafops.operators import Operator, Space
+from sheafops.operators._functions import function_of
 from sheafops.sheaves import CellComplex, Cosheaf, Sheaf
+from sheafops.sparse._matrices import BlockSparse
+from sheafops.sparse._pattern import Pattern
 
-from ._store_archive import Record
+from ._store_archive import Record, damaged
 from ._store_objects import Storable
 from ._store_values import describe, public_name
 
@@ -64,7 +70,12 @@ def _open(value: Any, path: str) -> _Node | None:
     """One level of a pytree, or None at a leaf."""
     if isinstance(value, Storable):
         return _open_filtered(value) if _is_filtered(value) else None
-    if type(value).__module__.startswith(("sheafops.operators.", "sheafops.sparse.")):
+    if isinstance(value, BlockSparse):
+        return _open_features(value, path)
+    if isinstance(value, LabeledGraph):
+        children = [(f".{f.name}", getattr(value, f.name)) for f in dataclasses.fields(value)]
+        return _Node(children, {}, lambda new: LabeledGraph(*new[:2], splits=new[2:]))
+    if isinstance(value, Operator | Space):
         raise ValueError(
             f"{path} is an operator or a space, which has no stored form; keep the sheaf, cloud "
             "or norm that it comes from, and build it from that"
@@ -77,9 +88,29 @@ def _open(value: Any, path: str) -> _Node | None:
     if dataclasses.is_dataclass(value):
         return _open_dataclass(value, children, tree)
     if isinstance(value, Partial):
-        return _Node(children, {"func": value.func}, tree.unflatten)
+        settings = {"func": value.func}
+        if function_of(value) is not value.func:  # `func` hides a boxed function's arguments.
+            settings["function"] = function_of(value)
+        return _Node(children, settings, tree.unflatten)
     is_plain = isinstance(value, dict | list | tuple)
     return _Node(children, {} if is_plain else {"static": data[1]}, tree.unflatten)
+
+
+def _open_features(matrix: BlockSparse, path: str) -> _Node:
+    """A graph's sparse features by rows. The pattern is built anew, which checks its indices."""
+    if matrix.blocks is None or matrix.pattern.order is None:
+        raise ValueError(f"{path} has arrays that are filtered out; restore them with eqx.combine")
+    rows, shape = matrix.pattern.rows, matrix.pattern.shape
+
+    def rebuild(new: list[Any]) -> BlockSparse:
+        try:
+            pattern = Pattern.from_rows(np.array(new[0], np.int64), np.array(new[1]), shape[1])
+        except ValueError as error:
+            raise damaged(f"in {path}, {error}") from None
+        return BlockSparse(pattern, new[2])
+
+    children = [(".offsets", rows.offsets), (".columns", rows.columns), (".values", matrix.blocks)]
+    return _Node(children, {"shape": shape}, rebuild)
 
 
 def _step(key: Any) -> str:

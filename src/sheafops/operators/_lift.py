@@ -1,7 +1,7 @@
 """A function of one stalk, applied at every cell."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NoReturn, final
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from sheafops.operators._coordinates import Coordinates, by_coordinates
+from sheafops.operators._functions import as_pytree
 from sheafops.operators._linear import grouped_diagonal, named, require_spaces
 from sheafops.operators._operator import ATOM, Flat, Operator
 from sheafops.operators._space import Space, SpaceMismatchError
@@ -167,13 +168,6 @@ def lift(
         for _, coordinates in source.groups():
             _check_shapes(op, coordinates.shape[1:], coordinates.shape[1:])
     return op
-
-
-def as_pytree(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a plain function static, so that `jax.jit` can take the operator as an argument."""
-    if not jax.tree_util.treedef_is_leaf(jax.tree.structure(fn)) or not jax.tree.leaves(fn):
-        return fn
-    return jax.tree_util.Partial(fn if isinstance(fn, Hashable) else functools.partial(fn))
 
 
 def _cell_params(params: PyTree, space: Space) -> PyTree:

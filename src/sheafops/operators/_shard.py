@@ -83,6 +83,11 @@ class _OnDevices(_Remote):
     codomain: Space
     mesh: Mesh = eqx.field(static=True)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Devices cannot be copied or pickled, so they go by number."""
+        ids = [device.id for device in self.mesh.devices.flat]
+        return _back_on_devices, (self.local, self.twins, self.domain, self.codomain, ids)
+
     @property
     def is_linear(self) -> bool:
         return self.local.is_linear
@@ -110,6 +115,22 @@ class _OnDevices(_Remote):
         return jax.shard_map(
             on_one_device, mesh=self.mesh, in_specs=(specs, rows), out_specs=rows, check_vma=False
         )(arrays, x)
+
+
+def _back_on_devices(
+    local: Operator, twins: Split, domain: Space, codomain: Space, ids: list[int]
+) -> _OnDevices:
+    devices = {device.id: device for device in jax.devices()}
+    if not devices.keys() >= set(ids):
+        raise ValueError(f"the operator was sharded over devices {ids}, which are not all here")
+    mesh = Mesh([devices[number] for number in ids], (AXIS,))
+    rows = NamedSharding(mesh, PartitionSpec(AXIS))
+    local, twins = jax.tree.map(
+        lambda part: jax.device_put(part, rows) if isinstance(part, Split) else part,
+        (local, twins),
+        is_leaf=lambda part: isinstance(part, Split),
+    )
+    return _OnDevices(local, twins, domain, codomain, mesh)
 
 
 @final

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
+_OPTIONS = ("label", "limits", "cmap", "colorbar", "view", "up")
+
 
 def diffusion(
     domain: PointCloud | ArrayLike | Sheaf | Cosheaf,
@@ -69,6 +71,8 @@ def diffusion(
         target, show = draw_cochains(domain, frames, positions, ax)
     elif positions is not None:
         raise ValueError("a cloud has its own coordinates; leave out positions")
+    elif unknown := sorted(options.keys() - _OPTIONS):
+        raise ValueError(f"there is no option {unknown[0]}; choose from {', '.join(_OPTIONS)}")
     else:
         target, show = _draw_fields(domain, frames, ax, **options)
 

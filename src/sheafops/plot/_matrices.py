@@ -15,6 +15,7 @@ from sheafops.plot._style import (
     ink_on,
     number,
     real,
+    restyle,
     shorten,
     write,
 )
@@ -147,7 +148,7 @@ def spectrum(
     ax = flat_axes(ax, (5.5, 3.5))
     marker, size = "oxs+^"[len(ax.lines) % 5], np.clip(36 / np.sqrt(len(values)), 1.5, 6)
     (line,) = ax.plot(np.sort(values), marker=marker, markersize=size, linestyle="none")
-    line.set(label=label, **style)
+    restyle(line, {"label": label, **style})
     ax.update_datalim([(0, 0)])
     ax.set(xlabel="index", ylabel="eigenvalue", axisbelow=True)
     ax.locator_params(axis="x", integer=True)

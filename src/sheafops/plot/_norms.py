@@ -12,11 +12,12 @@ from scipy.spatial import KDTree
 
 from sheafops.finsler import Euclidean, Norm, PointCloud
 from sheafops.finsler._legendre import NormLike
+from sheafops.nn._inputs import floats
 from sheafops.operators._lift import rows_of
 from sheafops.plot._camera import choose_camera
 from sheafops.plot._field import Scene, draw_cloud, label_plane, scene_of
 from sheafops.plot._samples import Samples, sample
-from sheafops.plot._style import FAINT, INK, Scale, flat_axes
+from sheafops.plot._style import FAINT, INK, Scale, flat_axes, restyle
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +51,8 @@ def unit_ball(
     directions = _circle(360) @ np.eye(2, dim)
     curve = directions[:, :2] / _legendre(norm, directions[None])[1][0]
     ax = flat_axes(ax, (4.5, 4.5))
-    (line,) = ax.plot(*curve.T, label=label, **style)
+    (line,) = ax.plot(*curve.T, label=label)
+    restyle(line, style)
     if np.isfinite(curve).all():
         ax.fill(*curve.T, color=line.get_color(), alpha=0.06, linewidth=0)
     ax.set(aspect="equal", xlabel="ξ₁", ylabel="ξ₂", axisbelow=True)
@@ -112,7 +114,7 @@ def indicatrices(
     if scene is not None:
         curves, centers = (scene.camera.project(x)[..., :2] for x in (curves, centers))
     lines = LineCollection(list(curves), color=INK, linewidth=1.1, label=label)
-    lines.set(**style)
+    restyle(lines, style)
     ax.add_collection(lines)
     ax.scatter(*centers.T, s=4, color=lines.get_edgecolor()[0], linewidths=0)
     ax.set_aspect("equal")
@@ -158,7 +160,8 @@ def _circle(steps: int) -> np.ndarray:
 @eqx.filter_jit
 def _images(norm: Any, covectors: jax.Array) -> jax.Array:
     def at_point(norm: Any, covectors: jax.Array) -> jax.Array:
-        return jax.vmap(norm.legendre if isinstance(norm, Norm) else norm)(covectors)
+        images = jax.vmap(norm.legendre if isinstance(norm, Norm) else norm)(covectors)
+        return floats(images, "the value of J")
 
     varies = isinstance(norm, Norm) and norm.num_points is not None
     return eqx.filter_vmap(at_point, in_axes=(eqx.if_array(0) if varies else None, 0))(

@@ -4,7 +4,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from sheafops.finsler._arguments import as_float64, require_resolved
+
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
     from matplotlib.colorbar import Colorbar
@@ -39,11 +42,24 @@ def flat_axes(ax: "Axes | None", size: tuple[float, float] = (6.0, 4.5)) -> "Axe
 def real(values: Any, name: str) -> np.ndarray:
     """A float64 array, with NaN for whatever is masked."""
     try:
-        if not np.iscomplexobj(values):
-            return np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"{name} must be an array of real numbers, outside jit, grad and vmap")
+        given = np.ma.asarray(values)
+        array = np.where(np.ma.getmask(given), np.nan, as_float64(given.data))
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(
+            f"{name} must be an array of real numbers, outside jit, grad and vmap"
+        ) from None
+    require_resolved(given.data, name)
+    return array
+
+
+def restyle(artist: "Artist", style: dict[str, Any]) -> None:
+    """Apply the user's `**style`, or take the artist out of the picture again."""
+    try:
+        artist.set(**style)
+    except (AttributeError, TypeError) as error:
+        if artist.axes is not None:
+            artist.remove()
+        raise ValueError(f"matplotlib does not take this style: {error}") from None
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -79,7 +95,7 @@ class Scale(NamedTuple):
         """Sequential, or diverging about zero if the values have both signs in earnest."""
         from matplotlib import colormaps
         from matplotlib.cm import ScalarMappable
-        from matplotlib.colors import Normalize
+        from matplotlib.colors import Colormap, Normalize
 
         finite = values[np.isfinite(values)]
         finite = finite if finite.size else np.zeros(1)
@@ -89,7 +105,7 @@ class Scale(NamedTuple):
             low, high = -max(-low, high), max(-low, high)
         if cmap is None:
             cmap = "coolwarm" if signed and low == -high else "viridis"
-        if isinstance(cmap, str) and cmap not in colormaps:
+        if not isinstance(cmap, Colormap) and not (isinstance(cmap, str) and cmap in colormaps):
             raise ValueError(f"matplotlib has no colour map {cmap!r}; try 'viridis' or 'magma'")
         slack = 0.01 * (high - low)
         ends = int(finite.min() < low - slack) + 2 * int(finite.max() > high + slack)

@@ -32,6 +32,7 @@ def local_transports(
         (columns, source), (others, target) = frames[tail], frames[head]
         _, i, j = np.intersect1d(columns, others, assume_unique=True, return_indices=True)
         overlaps[edge] = target[j].T @ source[i]
+    overlaps[edges[:, 0] == edges[:, 1]] = np.eye(stalk)
     left, _, right = np.linalg.svd(overlaps + _NUDGE * np.eye(stalk))
     return left @ right
 

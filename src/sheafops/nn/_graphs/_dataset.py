@@ -1,6 +1,7 @@
 """Graphs with labelled nodes and splits."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, final
 
 import networkx as nx
@@ -166,26 +167,32 @@ def _sample_pairs(
     return np.column_stack([first, stops[first] - (totals[first] - picks)])
 
 
-def _read_labels(labels: Any, real: np.ndarray) -> np.ndarray:
+def _numbers(labels: Any) -> np.ndarray:
     labels = np.asarray(labels)
+    if labels.dtype.kind not in "biuf" or not np.isfinite(labels).all() or (labels % 1).any():
+        raise ValueError("the labels must be whole numbers: classes from 0, or -1 for no label")
+    return labels.astype(float)
+
+
+def _read_labels(labels: Any, real: np.ndarray) -> np.ndarray:
+    labels = np.where(np.ma.getmask(labels), -1, _numbers(np.ma.filled(labels, 0)))
     labels = labels[:, 0] if labels.shape == (len(real), 1) else labels
     if labels.shape != real.shape:
         raise ValueError(f"the labels need shape {real.shape}, one per node, not {labels.shape}")
-    if (
-        labels.dtype.kind not in "biuf"
-        or (labels.astype(float) != labels.astype(float).round()).any()
-    ):
-        raise ValueError("the labels must be whole numbers: classes from 0, or -1 for no label")
     if labels.max(initial=0) >= max(len(labels), 1024):
-        raise ValueError(f"the label {labels.max()} is too large; number the classes from 0")
-    labels = np.where(real & (labels >= 0), labels.astype(float), -1).astype(np.int32)
+        raise ValueError(f"the label {labels.max():.0f} is too large; number the classes from 0")
+    labels = np.where(real & (labels >= 0), labels, -1).astype(np.int32)
     if len(np.unique(labels[labels >= 0])) < 2:
         raise ValueError("the labels name fewer than two classes, so there is nothing to learn")
     return labels
 
 
 def _read_masks(splits: Any, labels: np.ndarray) -> np.ndarray:
-    masks = [np.atleast_2d(mask) for mask in splits]
+    if isinstance(splits, Mapping):
+        if set(splits) != set(_PARTS):
+            raise ValueError(f"a dict of splits needs the keys {_PARTS}, not {tuple(splits)}")
+        splits = [splits[part] for part in _PARTS]
+    masks = [np.atleast_2d(np.ma.filled(mask, 0)) for mask in splits]
     shapes = [mask.shape for mask in masks]
     if len(masks) != 3 or any(s != (max(shapes[0][0], 1), len(labels)) for s in shapes):
         raise ValueError(
@@ -227,14 +234,17 @@ def _node_features(graph: nx.Graph, names: str | list[str] | None) -> Any:
         if not names:
             return scipy.sparse.eye_array(len(graph))
     columns = []
-    for name in [names] if isinstance(names, str) else names:
+    for name in names if np.iterable(names) and not isinstance(names, str) else [names]:
         for node in (node for node, attributes in graph.nodes.items() if name not in attributes):
             raise ValueError(f"node {node!r} has no attribute {name!r}; name one that all have")
         try:
-            columns.append(np.array([np.ravel(a[name]) for a in graph.nodes.values()], float))
+            rows = np.array([np.ravel(a[name]) for a in graph.nodes.values()])
+            if np.iscomplexobj(rows):
+                raise TypeError
+            columns.append(rows.astype(float))
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"the attribute {name!r} must hold a number, or as many numbers, at every node"
+                f"the attribute {name!r} must hold a real number, or as many of them, at every node"
             ) from error
     return np.concatenate([np.empty((len(graph), 0)), *columns], axis=1)
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from sheafops.nn._graphs._checks import count, number
+from sheafops.nn._inputs import require_key
 from sheafops.sparse._host import array_module, on_device
 
 
@@ -32,6 +33,7 @@ def _bits(xp: Any, words: Any, stream: int, shape: tuple[int, ...]) -> Any:
 
 def _fractions(key: PRNGKeyArray, stream: int, shape: tuple[int, ...]) -> Any:
     """Uniform numbers in (0, 1), in NumPy unless the key is traced."""
+    require_key(key)
     words = jax.random.key_data(key)
     xp = array_module(words)
     bits = _bits(xp, xp.asarray(words), stream, shape)
@@ -68,6 +70,7 @@ class Dropout(eqx.Module):
         """Different `stream`s give independent masks from one key."""
         if key is None or self.threshold is None:
             return x
+        require_key(key)
         bits = _bits(jnp, jax.random.key_data(key), stream, x.shape)
         scale = 2.0**32 / (~self.threshold).astype(np.float32)
         return jnp.where(bits >= self.threshold, x * scale.astype(x.dtype), 0)
@@ -75,10 +78,15 @@ class Dropout(eqx.Module):
 
 @jax.custom_jvp
 def _elu(x: Array) -> Array:
-    return jnp.where(x > 0, x, jnp.exp(jnp.minimum(x, 0)) - 1)
+    low = jnp.minimum(x, 0)
+    if x.dtype != np.float32:
+        return jnp.where(x > 0, x, jnp.expm1(low))
+    # expm1 is slow, and exp − 1 loses small values, so they take the series.
+    series = low * (1 + low * (1 / 2 + low * (1 / 6 + low * (1 / 24))))
+    return jnp.where(x > 0, x, jnp.where(x > -0.1, series, jnp.exp(low) - 1))
 
 
-_elu.defjvps(lambda tangent, y, _: tangent * (jnp.minimum(y, 0) + 1))
+_elu.defjvps(lambda tangent, y, _: tangent * jnp.where(y > 0, 1, y + 1))
 
 
 def elu(x: Array) -> Array:

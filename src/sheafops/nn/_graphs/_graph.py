@@ -13,9 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from sheafops.nn._graphs._checks import choice, count
 from sheafops.nn._graphs._connection import local_transports
+from sheafops.nn._graphs._features import read_features
+from sheafops.nn._inputs import floats
 from sheafops.sheaves._complex import CellComplex, require_complex
-from sheafops.sparse._host import is_concrete, on_device, stored
-from sheafops.sparse._matrices import BlockSparse, Entries
+from sheafops.sparse._guard import require
+from sheafops.sparse._host import array_module, is_concrete, on_device, stored
+from sheafops.sparse._matrices import BlockSparse
 
 
 @final
@@ -28,8 +31,8 @@ class Graph(eqx.Module):
 
     Args:
         complex: A `CellComplex` of dimension 1, with no negative weights.
-        features: Shape (nodes, features). A SciPy sparse array stays sparse, which is much faster
-            for bags of words; its number of entries is then one of the graph's sizes.
+        features: Shape (nodes, features). A SciPy or JAX sparse array stays sparse, which is much
+            faster for bags of words; its number of entries is then one of the graph's sizes.
 
     Attributes:
         membership: The graph of a batch that each node belongs to; `num_graphs` for padding.
@@ -56,9 +59,12 @@ class Graph(eqx.Module):
         if complex.dim > 1:
             raise ValueError("a network runs on nodes and edges alone: pass complex.skeleton(1)")
         weights = complex.weights
-        if weights is not None and is_concrete(weights) and (np.asarray(weights) < 0).any():
-            raise ValueError("edge weights must not be negative; build the complex without them")
-        self.complex, self._features = complex, _read_features(features, complex.num_cells(0))
+        if weights is not None:
+            message = "edge weights must not be negative; build the complex without them"
+            is_negative = array_module(weights).asarray(weights) < 0
+            checked = require(weights, is_negative, ValueError, message)
+            complex = eqx.tree_at(lambda K: K.weights, complex, checked)
+        self.complex, self._features = complex, read_features(features, complex.num_cells(0))
         self.membership = on_device(np.zeros(complex.num_cells(0), np.int32))
         self.num_graphs, self.transports = 1, None
 
@@ -123,21 +129,33 @@ class Graph(eqx.Module):
     def pool(
         self, values: ArrayLike, reduction: Literal["mean", "sum", "max"] = "mean"
     ) -> Float[Array, "graphs ..."]:
-        """Reduce one row for each node to one for each graph. An empty graph gives zeros."""
+        """Reduce one row for each node to one for each graph. An empty graph gives zeros.
+
+        The sum and the maximum of integers or booleans are integers.
+        """
         choice(reduction, "the reduction", ("mean", "sum", "max"))
-        values = jnp.asarray(values)
+        values = _poolable(values, reduction)
         if values.shape[:1] != self.membership.shape:
             raise ValueError(
                 f"pool needs a row for each of the {len(self.membership)} nodes, "
                 f"not an array of shape {values.shape}"
             )
-        reduce = jax.ops.segment_max if reduction == "max" else jax.ops.segment_sum
-        pooled = reduce(values, self.membership, self.num_graphs + 1)[:-1]
+        segments = jax.ops.segment_max if reduction == "max" else jax.ops.segment_sum
+
+        def reduce(values: Array) -> Array:
+            return segments(values, self.membership, self.num_graphs + 1)[:-1]
+
+        is_half = values.dtype.itemsize < 4
+        pooled = reduce(values.astype(np.float32) if is_half else values)
+        if reduction == "sum" and jnp.issubdtype(values.dtype, jnp.integer):
+            drift = jnp.abs(reduce(values.astype(float)) - pooled.astype(float))
+            message = f"a graph's sum is too large for {values.dtype}; pool floats instead"
+            pooled = require(pooled, drift > jnp.iinfo(values.dtype).max / 2, ValueError, message)
         sizes = jnp.bincount(self.membership, length=self.num_graphs + 1)[:-1]
         sizes = sizes.reshape(-1, *[1] * (values.ndim - 1))
         if reduction == "mean":
-            return pooled / jnp.maximum(sizes, 1).astype(pooled.dtype)
-        return jnp.where(sizes > 0, pooled, 0)
+            pooled = pooled / jnp.maximum(sizes, 1).astype(pooled.dtype)
+        return jnp.where(sizes > 0, pooled, 0).astype(values.dtype)
 
     def normalized(self) -> "Graph":
         """The same graph with its features on a standard scale.
@@ -157,7 +175,7 @@ class Graph(eqx.Module):
             sample = features[real]
             spread = np.where(np.ptp(sample, axis=0) > 0, sample.std(axis=0), 1)
             features = (features - sample.mean(axis=0)) / spread * real[:, None]
-        return self._replace(_features=_read_features(features, len(real)))
+        return self._replace(_features=read_features(features, len(real)))
 
     def with_connection(self, stalk: int) -> "Graph":
         """The same graph with the `transports` that `ConnectionMaps` reads, found by local PCA.
@@ -198,24 +216,20 @@ def require_graph(graph: object) -> None:
         )
 
 
-def _read_features(features: Any, num_nodes: int) -> Array | BlockSparse:
-    is_sparse = scipy.sparse.issparse(features)
-    features = features if is_sparse else stored(features, "the features")
-    if features.ndim != 2 or features.shape[0] != num_nodes or not features.shape[1]:
-        raise ValueError(
-            f"the features need a nonempty row for each of the {num_nodes} nodes, "
-            f"not the shape {features.shape}"
-        )
-    if not is_sparse:
-        return features.astype(jnp.result_type(float))
-    coo = scipy.sparse.coo_array(features, copy=True)
-    coo.sum_duplicates()
-    values = stored(coo.data, "the features").astype(jnp.result_type(float))
-    return BlockSparse.from_entries(Entries(coo.row, coo.col, values), features.shape)
+def _poolable(values: Any, reduction: str) -> Array:
+    array = array_module(values).asarray(values)
+    if array.dtype.kind == "c" and reduction != "max":
+        return jnp.asarray(array)
+    if array.dtype.kind not in "biu" or reduction == "mean" or np.ma.is_masked(values):
+        return floats(values, "the values to pool")
+    held = jax.dtypes.canonicalize_dtype(array.dtype if array.dtype.itemsize >= 4 else int)
+    if is_concrete(array) and (array.astype(held) != array).any():
+        raise ValueError(f"the values to pool are too large for {held}; pool floats instead")
+    return jnp.asarray(array.astype(held))
 
 
 def _batchable(graphs: Sequence[Graph]) -> list[Graph]:
-    if isinstance(graphs, Graph):
+    if not np.iterable(graphs):
         raise ValueError("batch takes a list of graphs; to pad one, pass [graph]")
     graphs = list(graphs)
     for graph in graphs:

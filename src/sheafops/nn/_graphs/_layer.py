@@ -12,8 +12,12 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from sheafops.nn._graphs._checks import choice
 from sheafops.nn._graphs._dense import Dropout
 from sheafops.nn._graphs._graph import Graph, require_graph
-from sheafops.nn._graphs._maps import EdgeMaps, Signal
-from sheafops.operators._lift import as_pytree, lift
+from sheafops.nn._graphs._maps import EdgeMaps, LearnedMaps, Signal
+from sheafops.nn._inputs import accepts, floats
+from sheafops.nn._lifted._potentials import as_map
+from sheafops.nn._lifted._sigma import is_norm, lift_sigma, require_callable
+from sheafops.operators._functions import HoldsFunctions, as_pytree
+from sheafops.operators._lift import lift
 from sheafops.operators._linear import named
 from sheafops.operators._operator import Operator
 from sheafops.sheaves._normalize import degree_scaling
@@ -24,10 +28,11 @@ from sheafops.sparse._roots import inverse_root
 
 # The shift of each normalisation.
 NORMALIZATIONS = {"augmented": 1.0, "symmetric": 0.0, "none": None}
+ARGUMENTS = {"maps": ("graph", "x"), "update": ("x", "laplacian", "dropout")}
 
 
 @final
-class SheafLayer(eqx.Module):
+class SheafLayer(HoldsFunctions):
     """Learn a sheaf from the values X, and update them with its Laplacian Δ = Sᵀ∘δ∘σ∘d∘S.
 
     Call it as `layer(graph, x)`, with x of shape (nodes, stalk, channels); the result has the same
@@ -43,8 +48,8 @@ class SheafLayer(eqx.Module):
             operator Δ learned from x, and `dropout(x)` is x after dropout.
         normalization: S = (D + I)^(−1/2) if `"augmented"`, D^(−1/2) if `"symmetric"`, and I if
             `"none"`, where D holds the diagonal blocks of δ∘d. Or a function from the sheaf to S.
-        nonlinearity: σ, a function or module on one edge stalk's vector, as `lift` takes. Unless
-            it is odd, the result depends on the direction of each edge.
+        nonlinearity: σ, a function or module on one edge stalk's vector, as `LiftedLayer` takes.
+            Unless it is odd, the result depends on the direction of each edge.
         low_pass: Add a fixed coordinate after the d learned ones, which diffuses by Deg + A.
         high_pass: Add one after that, which diffuses by Deg − A.
         dropout: The rate of the update's dropout.
@@ -80,8 +85,10 @@ class SheafLayer(eqx.Module):
         dropout: float = 0.0,
         map_dropout: float = 0.0,
     ) -> None:
-        self.maps, self.update = _part(maps, "maps"), _part(update, "update")
-        self.nonlinearity = None if nonlinearity is None else _part(nonlinearity, "nonlinearity")
+        self.maps, self.update = checked_part(maps, "maps"), checked_part(update, "update")
+        if nonlinearity is not None:
+            require_callable(nonlinearity, "nonlinearity", "jnp.tanh")
+        self.nonlinearity = None if nonlinearity is None else as_pytree(nonlinearity)
         if not callable(normalization):
             choice(normalization, "normalization", NORMALIZATIONS)
         self.normalization = normalization
@@ -108,7 +115,7 @@ class SheafLayer(eqx.Module):
         if self.nonlinearity is None:
             L = F.laplacian()
         else:
-            L = F.delta() @ lift(self.nonlinearity, F.cochains(1), name="σ") @ F.d()
+            L = F.delta() @ _lifted(as_map(self.nonlinearity), F) @ F.d()
         S = self._scaling(F, maps)
         return L if S is None else S.T @ L @ S
 
@@ -123,38 +130,89 @@ class SheafLayer(eqx.Module):
             return tail, head
         weights = graph.complex.weights.astype(x.dtype)
         roots = weights * inverse_root(weights)
+        # On padding, a user's maps may be infinite, as one over a distance is.
+        is_absent = (weights == 0).reshape(-1, *[1] * (tail.ndim - 1))
+        tail, head = jnp.where(is_absent, 0, tail), jnp.where(is_absent, 0, head)
         return _blocks.multiply(roots, tail), _blocks.multiply(roots, head)
 
     def _scaling(self, F: Sheaf, maps: EdgeMaps) -> Operator | None:
         if callable(self.normalization):
-            return self.normalization(F)
+            S = self.normalization(F)
+            if S is not None and not isinstance(S, Operator):
+                raise ValueError(
+                    f"normalization must return an operator on the sheaf's 0-cochains, not "
+                    f"{type(S).__name__}; so.stalkwise makes one from matrices"
+                )
+            return S
         shift = NORMALIZATIONS[self.normalization]
         if shift is None:
             return None
         if maps[0].ndim == 3 and not getattr(self.maps, "orthogonal_columns", False):
             return degree_scaling(F._up(0), shift)
-        # D is diagonal, so its root needs no eigenvectors.
-        squares = jnp.concatenate([(m * m).sum(axis=1) if m.ndim == 3 else m * m for m in maps])
         nodes = F.cochains(0)
-        degrees = jax.ops.segment_sum(squares, F.complex.edges.T.ravel(), nodes.num_cells)
-        roots = inverse_root(degrees + shift)
+        # Learned maps are equal at the two ends of a loop, which then adds nothing to D.
+        roots = _degree_roots(F, maps, shift, loops_vanish=isinstance(self.maps, LearnedMaps))
         if self.nonlinearity is None:  # As full blocks, `fuse` takes them into its matrix.
             roots = _blocks.full(roots, nodes.shape[1])
         return named(BlockDiagonal(roots, nodes.num_cells), nodes, nodes, "D^(−1/2)")
 
 
-def _part(part: Any, what: str) -> Any:
-    if not callable(part) or isinstance(part, type):
-        raise ValueError(f"{what} must be a function or an instance of a module, not {part!r}")
+def _degree_roots(F: Sheaf, maps: EdgeMaps, shift: float, *, loops_vanish: bool) -> Array:
+    """(D + shift·I)^(−1/2) for maps with orthogonal columns, which seldom needs eigenvectors."""
+    (tail, head), ends, count = maps, F.complex.edges, F.complex.num_cells(0)
+    # The two maps of a loop act on one node, so d holds their difference.
+    is_loop = ends[:, 0] == ends[:, 1]
+    on_loop = is_loop.reshape(-1, *[1] * (tail.ndim - 1))
+    maps = jnp.where(on_loop, head - tail, tail), jnp.where(on_loop, 0, head)
+
+    def diagonal() -> Array:
+        squares = jnp.concatenate([(m * m).sum(axis=1) if m.ndim == 3 else m * m for m in maps])
+        return inverse_root(jax.ops.segment_sum(squares, ends.T.ravel(), count) + shift)
+
+    if tail.ndim < 3 or loops_vanish:
+        return diagonal()
+    side, weights = tail.shape[2], F.complex.weights
+
+    def full() -> Array:  # A difference of orthogonal maps need not have orthogonal columns.
+        squares = jnp.concatenate([_blocks.matmul(m.mT, m) for m in maps])
+        degrees = jax.ops.segment_sum(squares, ends.T.ravel(), count)
+        return inverse_root(degrees + shift * jnp.eye(side, dtype=tail.dtype)[None])
+
+    has_loops = jnp.any(is_loop if weights is None else is_loop & (weights != 0))
+    return jax.lax.cond(has_loops, full, lambda: _blocks.full(diagonal(), side))
+
+
+def _lifted(sigma: Any, F: Sheaf) -> Operator:
+    """σ on the edges. Those of weight zero keep it away from 0, where it may not be finite."""
+    weights = F.complex.weights
+    if weights is None or is_norm(sigma):
+        return lift_sigma(sigma, F.cochains(1))
+    return lift(jax.tree_util.Partial(_if_present, sigma), F.cochains(1), params=weights, name="σ")
+
+
+def _if_present(sigma: Callable[[Array], Array], vector: Array, weight: Array) -> Array:
+    return sigma(jnp.where(weight == 0, 1, vector))
+
+
+def checked_part(part: Any, what: str) -> Any:
+    """The maps or the update of a layer. A class that needs no arguments stands for an instance."""
+    part = part() if isinstance(part, type) and accepts(part, 0) else part
+    arguments = ARGUMENTS[what]
+    if not callable(part) or isinstance(part, type) or not accepts(part, len(arguments)):
+        found = type(part).__name__ if isinstance(part, eqx.Module) else repr(part)
+        raise ValueError(
+            f"{what} must be a function or an instance of a module that can be called as "
+            f"{what}({', '.join(arguments)}), not {found}"
+        )
     return as_pytree(part)
 
 
 def _signal(graph: Graph, x: ArrayLike) -> Signal:
     require_graph(graph)
-    x, nodes = jnp.asarray(x), graph.complex.num_cells(0)
+    x, nodes = floats(x, "a layer's values"), graph.complex.num_cells(0)
     if x.ndim != 3 or len(x) != nodes:
         raise ValueError(f"a layer takes values of shape ({nodes}, stalk, channels), not {x.shape}")
-    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+    return x
 
 
 def _checked(maps: Any, edges: int, side: int, dtype: Any) -> EdgeMaps:
@@ -166,7 +224,8 @@ def _checked(maps: Any, edges: int, side: int, dtype: Any) -> EdgeMaps:
             f"or ({edges},), not {shapes or type(maps).__name__}; x needs a row for each of their "
             "columns and one for each fixed coordinate"
         )
-    return jnp.asarray(maps[0], dtype), jnp.asarray(maps[1], dtype)
+    tail, head = (floats(part, "the maps").astype(dtype) for part in maps)
+    return tail, head
 
 
 def _extend(maps: Array, side: int, entries: list[float]) -> Array:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from sheafops.nn._graphs._checks import choice, count
 from sheafops.nn._graphs._dense import Affine, Dropout, elu
 from sheafops.nn._graphs._graph import Graph, require_graph
-from sheafops.nn._graphs._layer import SheafLayer
+from sheafops.nn._graphs._layer import ARGUMENTS, SheafLayer, checked_part
 from sheafops.nn._graphs._maps import LEARNED, ConnectionMaps, IdentityMaps, LearnedMaps, Signal
 from sheafops.nn._graphs._updates import (
     SheafConvolution,
@@ -19,6 +19,7 @@ from sheafops.nn._graphs._updates import (
     SheafFlow,
     SheafPolynomial,
 )
+from sheafops.nn._inputs import accepts, require_key, signature_of
 from sheafops.sheaves._sheaf import Sheaf
 from sheafops.sparse._matrices import BlockSparse
 
@@ -42,10 +43,11 @@ class GraphNetwork(eqx.Module):
     Args:
         features: The number of features of each node.
         outputs: The number of classes, or of values to predict.
-        maps: `"identity"`, `"connection"`, a kind of `LearnedMaps`, or a function
-            `maps(stalk, channels, key=key)` that makes each layer's learner.
-        update: `"diffusion"`, `"continuous"`, `"convolution"`, `"polynomial"`, or a function
-            `update(stalk, channels, key=key)` that makes each layer's rule.
+        maps: `"identity"`, `"connection"`, a kind of `LearnedMaps`, the `maps` of a
+            `SheafLayer`, or a function `maps(stalk, channels, key=key)` that makes them for each
+            layer. Given a module, each layer trains its own copy from the same start.
+        update: `"diffusion"`, `"continuous"`, `"convolution"`, `"polynomial"`, the `update` of a
+            `SheafLayer`, or a function `update(stalk, channels, key=key)` that makes one.
         stalk: The size d of the restriction maps.
         channels: The number of channels. Each node holds (d + fixed coordinates) × channels values.
         layers: The number of layers.
@@ -102,8 +104,10 @@ class GraphNetwork(eqx.Module):
         self.channels = count(channels, "channels")
         self.readout = readout and choice(readout, "readout", ("mean", "sum", "max"))
         self.dropout, self.input_dropout = Dropout(dropout), Dropout(input_dropout, "input_dropout")
-        make_maps = maps if callable(maps) else _named_maps(maps, rows, pooled)
-        make_update = update if callable(update) else UPDATES[choice(update, "update", UPDATES)]
+        maps = maps if callable(maps) else _named_maps(maps, rows, pooled)
+        update = update if callable(update) else UPDATES[choice(update, "update", UPDATES)]
+        make_maps, make_update = _factory(maps, "maps"), _factory(update, "update")
+        require_key(key)
         keys = iter(jax.random.split(key, 2 + 2 * count(layers, "layers", 0)))
         self.encoder = Affine(count(features, "features"), rows * channels, next(keys))
         self.decoder = Affine(rows * channels, count(outputs, "outputs"), next(keys))
@@ -138,6 +142,8 @@ class GraphNetwork(eqx.Module):
 
     def _values(self, graph: Graph, key: PRNGKeyArray | None) -> list[Signal]:
         parts = 1 + len(self.layers)
+        if key is not None:
+            require_key(key)
         first, *keys = [None] * parts if key is None else jax.random.split(key, parts)
         x = self.dropout(elu(self._encode(graph, first)), first, 1)
         values = [x.reshape(len(x), x.shape[1] // self.channels, self.channels)]
@@ -161,4 +167,22 @@ class GraphNetwork(eqx.Module):
 def _named_maps(name: str, rows: int, pooled: bool) -> Callable[..., Any]:
     if choice(name, "maps", MAPS) in LEARNED:
         return eqx.Partial(LearnedMaps, name, rows=rows, pooled=pooled)
-    return lambda *_, key: IdentityMaps() if name == "identity" else ConnectionMaps()
+    return IdentityMaps() if name == "identity" else ConnectionMaps()
+
+
+def _factory(given: Callable[..., Any], what: str) -> Callable[..., Any]:
+    """What makes each layer's part, from such a function or from the part itself."""
+    if accepts(given, 2, "key") and not _is_part(given, ARGUMENTS[what]):
+        return given
+    part = checked_part(given, what)
+    return lambda *_, key: part
+
+
+def _is_part(given: Callable[..., Any], arguments: tuple[str, ...]) -> bool:
+    """A part may take a key as a factory does. It is then a module, or names its first argument."""
+    if isinstance(given, type) or not accepts(given, len(arguments)):
+        return False
+    signature = signature_of(given)
+    first = None if signature is None else next(iter(signature.parameters))
+    is_module = isinstance(given, eqx.Module) and not isinstance(given, eqx.Partial)
+    return first == arguments[0] or (is_module and first != "stalk")

@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from sheafops.nn._graphs._checks import choice, count, number
 from sheafops.nn._graphs._dataset import LabeledGraph
 from sheafops.nn._graphs._graph import Graph
+from sheafops.nn._inputs import accepts, require_key
 
 _EPOCHS_PER_CALL = 10
 _HISTORY = ("train_loss", "validation_loss", "validation_accuracy")
@@ -106,6 +107,13 @@ def fit_nodes(
         >>> so.nn.fit_nodes(mlp, data, epochs=20, key=key).test_accuracy
         1.0
     """
+    require_key(key)
+    if isinstance(model, type) or not callable(model) or not accepts(model, 1, "key"):
+        found = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
+        raise ValueError(
+            "model must be an instance of GraphNetwork, or another module that can be called as "
+            f"model(graph, key=key), not {found}"
+        )
     if not isinstance(data, LabeledGraph):
         raise ValueError(f"data must be a LabeledGraph, not {type(data).__name__}")
     if count(split, "split", 0) >= len(data.train):

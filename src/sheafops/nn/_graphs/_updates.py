@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from sheafops.nn._graphs._checks import count, number
 from sheafops.nn._graphs._dense import Mixing, elu
 from sheafops.nn._graphs._maps import Signal
-from sheafops.operators._lift import as_pytree
+from sheafops.nn._lifted._maps import checked_activation
 from sheafops.sparse._host import on_device
 
 Pointwise = Callable[[Array], Array]
@@ -43,7 +43,7 @@ class SheafConvolution(eqx.Module):
     def __init__(
         self, stalk: int, channels: int, *, activation: Pointwise = jax.nn.relu, key: PRNGKeyArray
     ) -> None:
-        self.mixing, self.activation = Mixing(stalk, channels, key), as_pytree(activation)
+        self.mixing, self.activation = Mixing(stalk, channels, key), checked_activation(activation)
 
     def __call__(self, x: Signal, laplacian: Laplacian, dropout: Pointwise) -> Signal:
         y = self.mixing(dropout(x))
@@ -70,7 +70,7 @@ class SheafDiffusion(eqx.Module):
     def __init__(
         self, stalk: int, channels: int, *, activation: Pointwise = elu, key: PRNGKeyArray
     ) -> None:
-        self.mixing, self.activation = Mixing(stalk, channels, key), as_pytree(activation)
+        self.mixing, self.activation = Mixing(stalk, channels, key), checked_activation(activation)
         self.epsilon = on_device(np.zeros(stalk))
 
     def __call__(self, x: Signal, laplacian: Laplacian, dropout: Pointwise) -> Signal:
@@ -150,9 +150,9 @@ class SheafFlow(eqx.Module):
         activation: Pointwise = elu,
         key: PRNGKeyArray,
     ) -> None:
-        self.mixing, self.activation = Mixing(stalk, channels, key), as_pytree(activation)
+        self.mixing, self.activation = Mixing(stalk, channels, key), checked_activation(activation)
         self.time, self.steps = number(time, "time", positive=True), count(steps, "steps")
-        self.solver = diffrax.Heun() if solver is None else solver
+        self.solver = _explicit(diffrax.Heun() if solver is None else solver)
 
     def __call__(self, x: Signal, laplacian: Laplacian, dropout: Pointwise) -> Signal:
         def velocity(_: object, x: Signal, __: object) -> Signal:
@@ -166,3 +166,14 @@ class SheafFlow(eqx.Module):
 
         start = x, self.solver.init(term, 0.0, dt, x, None)
         return jax.lax.scan(step, start, dt * jnp.arange(self.steps, dtype=x.dtype))[0][0]
+
+
+def _explicit(solver: object) -> diffrax.AbstractSolver:
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise ValueError(f"solver must be an instance such as diffrax.Tsit5(), not {solver!r}")
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        raise ValueError(
+            f"{type(solver).__name__} is implicit, and SheafFlow takes fixed explicit steps; "
+            "use a solver such as diffrax.Tsit5()"
+        )
+    return solver

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from sheafops.nn._inputs import floats
+from sheafops.nn._lifted._potentials import as_map
 from sheafops.nn._lifted._sigma import Sigma, is_norm, require_callable, require_count
 from sheafops.sparse._host import is_concrete
 
@@ -46,7 +48,7 @@ def check_finslerian(
     The result is true if all hold. Sampling can miss a fault confined to a very narrow cone.
 
     Args:
-        sigma: A map of one vector, or a norm, which stands for its Legendre map.
+        sigma: A map of one vector, or a norm or potential, as in `LiftedLayer`.
         dim: The dimension of the vectors. By default `sigma.dim`.
         samples: The number of directions.
         tolerance: The relative violation of the first three conditions put down to rounding.
@@ -61,7 +63,7 @@ def check_finslerian(
     dim = getattr(sigma, "dim", None) if dim is None else dim
     require_count(dim, "dim, the dimension of the vectors,")
     require_count(samples, "samples")
-    if not 0 < tolerance < 1:
+    if np.ndim(tolerance) or not 0 < floats(tolerance, "tolerance") < 1:
         raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance}")
     if not is_concrete(sigma):
         raise ValueError("check_finslerian needs known weights; call it outside jit and grad")
@@ -105,11 +107,11 @@ def _probe(sigma: Sigma, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @eqx.filter_jit
 def _values_and_jacobians(sigma: Any, vectors: Any) -> tuple[Array, Array]:
-    fn = sigma.legendre if is_norm(sigma) else sigma
-    values = jax.vmap(lambda x: jnp.asarray(fn(x)))(vectors)
+    fn = sigma.legendre if is_norm(sigma) else as_map(sigma)
+    values = jax.vmap(lambda x: floats(fn(x), "sigma's value"))(vectors)
     if values.shape != vectors.shape:
         raise ValueError(
             f"sigma must return the shape that it takes, {vectors.shape[1:]}, not "
             f"{values.shape[1:]}; for a potential, check nn.Gradient(potential)"
         )
-    return values, jax.vmap(jax.jacobian(lambda x: jnp.asarray(fn(x))))(vectors)
+    return values, jax.vmap(jax.jacobian(lambda x: floats(fn(x), "sigma's value")))(vectors)

@@ -2,21 +2,22 @@
 
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from sheafops.nn._inputs import floats
+from sheafops.nn._lifted._potentials import as_map
 from sheafops.nn._lifted._sigma import Sigma, is_norm, lift_sigma, require_callable
 from sheafops.operators import Operator, Space, lift
-from sheafops.operators._lift import as_pytree
+from sheafops.operators._functions import HoldsFunctions, as_pytree
 from sheafops.solvers import diffuse
 from sheafops.sparse._host import real_array
 
 
 @final
-class LiftedLayer(eqx.Module):
+class LiftedLayer(HoldsFunctions):
     """The map x ↦ Aᵀσ(Ax): lift by a linear operator, apply σ on each stalk, and come back.
 
     The layer holds only σ. A is given to each call, so the same weights run on any graph or cloud.
@@ -25,7 +26,8 @@ class LiftedLayer(eqx.Module):
     one. Every method takes `params`, with one row per cell of `A.codomain`, as `so.lift` does.
 
     Args:
-        sigma: Any function of one stalk's vector. A norm stands for its Legendre map J.
+        sigma: Any function of one stalk's vector. A norm stands for its Legendre map J, and a
+            potential such as `PLaplacian` for its gradient.
 
     Examples:
         >>> import sheafops as so
@@ -48,7 +50,7 @@ class LiftedLayer(eqx.Module):
     def operator(self, A: Operator, *, params: PyTree = None) -> Operator:
         """Aᵀ∘σ∘A as an operator, to compose, linearise or solve with."""
         _require_linear(A)
-        return A.T @ lift_sigma(self.sigma, A.codomain, params) @ A
+        return A.T @ lift_sigma(as_map(self.sigma), A.codomain, params) @ A
 
     def step(self, A: Operator, x: ArrayLike, dt: ArrayLike, *, params: PyTree = None) -> Array:
         """The residual step x − dt·Aᵀσ(Ax)."""
@@ -71,22 +73,23 @@ class LiftedLayer(eqx.Module):
         `Tied`. Cells are weighted, and the gradient is taken, in the spaces' inner products.
         """
         _require_linear(A)
-        space, y = A.codomain, A(x)
-        if not (is_norm(self.sigma) or hasattr(self.sigma, "potential")):
+        sigma, space, y = as_map(self.sigma), A.codomain, A(x)
+        if not (is_norm(sigma) or hasattr(sigma, "potential")):
             raise ValueError(
                 "sigma has no potential, so the layer has no energy; "
                 "use nn.Gradient(potential), nn.Tied or a norm"
             )
         _require_cell_weights(space)
-        if is_norm(self.sigma):  # Euler's identity.
-            return space.inner(y, lift_sigma(self.sigma, space, params)(y)) / 2
-        share = jax.tree_util.Partial(_share, as_pytree(self.sigma.potential))  # pyright: ignore[reportFunctionMemberAccess]
+        if is_norm(sigma):  # Euler's identity.
+            return space.inner(y, lift_sigma(sigma, space, params)(y)) / 2
+        share = jax.tree_util.Partial(_share, as_pytree(sigma.potential))  # pyright: ignore[reportFunctionMemberAccess]
         return space.inner(jnp.ones_like(y), lift(share, space, params=params, name="U")(y))
 
 
 def _share(potential: Sigma, x: Array, *params: PyTree) -> Array:
     """The potential, divided among the stalk's coordinates so that it lies in the same space."""
-    return jnp.broadcast_to(potential(x, *params) / max(x.size, 1), x.shape)
+    value = floats(potential(x, *params), "the potential's value")
+    return jnp.broadcast_to(value / max(x.size, 1), x.shape)
 
 
 def _require_linear(A: Any) -> None:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from sheafops.nn._inputs import floats, require_key
 from sheafops.nn._lifted._sigma import as_stalk, require_callable, require_count
-from sheafops.operators._lift import as_pytree
+from sheafops.operators._functions import as_pytree
 
 Activation = Callable[[Array], Array]
 Weights = Float[Array, "width dim"]
@@ -41,7 +42,7 @@ class Gradient(eqx.Module):
         """∇U(x), in the shape of x."""
 
         def value(x: Array) -> Array:
-            result = jnp.asarray(self.potential(x, *params), x.dtype)
+            result = floats(self.potential(x, *params), "the potential's value").astype(x.dtype)
             if result.size != 1:
                 raise ValueError(
                     f"a potential must return one number, not shape {result.shape}; sum it"
@@ -174,8 +175,25 @@ class MLP(eqx.Module):
 
 def sandwich(V: Weights, activation: Activation, W: Weights, x: Array) -> Array:
     """Vᵀa(Wx) at full precision, in the shape and dtype of x."""
-    hidden = activation(jnp.matmul(W.astype(x.dtype), x.reshape(-1), precision="highest"))
-    return jnp.matmul(hidden, V.astype(x.dtype), precision="highest").reshape(x.shape)
+    V, W, vector = V.astype(x.dtype), W.astype(x.dtype), x.reshape(-1)
+    y = _product(floats(activation(_product(W, vector)), "the activation's value"), V)
+    # JAX gives ReLU no slope at 0, which would leave even the identity with no derivative there.
+    missed = _product(V.T * _missed_slopes(activation, W)[None], W)
+    is_zero = jnp.all(vector == 0)
+    return (y + _product(missed, jnp.where(is_zero, vector, 0))).reshape(x.shape)
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+def _missed_slopes(activation: Activation, W: Weights) -> Float[Array, " width"]:
+    """The mean of each unit's slopes on the two sides of 0, less the one that JAX gives it at 0."""
+    ones, step = jnp.ones(len(W), W.dtype), float(jnp.finfo(W.dtype).tiny) ** 0.75
+    slopes = jax.grad(lambda z: floats(activation(z), "the activation's value").sum())
+    left, middle, right = (slopes(z * ones) for z in (-step, 0, step))
+    missed = ((left + right) / 2 - middle).astype(W.dtype)
+    return jnp.where(jnp.isfinite(missed), missed, 0)
 
 
 def checked_activation(activation: Any) -> Activation:
@@ -202,5 +220,4 @@ def _paired_frame(key: PRNGKeyArray, gain: Array, dim: int, width: int) -> Weigh
 def _check_sizes(dim: int, width: int, key: Any) -> None:
     require_count(dim, "dim")
     require_count(width, "width")
-    if not eqx.is_array(key):
-        raise ValueError(f"key must be a random key such as jax.random.key(0), not {key!r}")
+    require_key(key)

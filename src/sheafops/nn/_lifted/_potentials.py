@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from sheafops.nn._lifted._sigma import as_stalk
+from sheafops.nn._inputs import floats
+from sheafops.nn._lifted._maps import Gradient
+from sheafops.nn._lifted._sigma import Sigma, as_stalk
 from sheafops.sparse._host import is_concrete, stored
 
 _Scalar = Float[Array, ""]
@@ -71,7 +73,7 @@ class BoundedConfidence(eqx.Module):
     def __call__(self, x: ArrayLike, radius: ArrayLike | None = None) -> _Scalar:
         """U(x). A second argument, such as an edge's row of `params`, replaces the radius."""
         square, radius = _arguments(x, self.radius, radius)
-        inside = square < radius**2
+        inside = ~(square >= radius**2)  # So that NaN stays NaN.
         square = jnp.where(inside, square, 0)
         share = square / jnp.where(inside, radius**2, 1)
         return jnp.where(inside, square / 2 * (1 - share + share**2 / 3), radius**2 / 6)
@@ -101,10 +103,16 @@ class TargetDistance(eqx.Module):
         return (square - distance**2) ** 2 / 4
 
 
+def as_map(sigma: Sigma) -> Sigma:
+    """One of these potentials, given where a map σ is due, stands for its gradient."""
+    is_potential = isinstance(sigma, PLaplacian | BoundedConfidence | TargetDistance)
+    return Gradient(sigma) if is_potential else sigma
+
+
 def _arguments(x: ArrayLike, own: Array, given: ArrayLike | None) -> tuple[_Scalar, _Scalar]:
     """|x|² and the parameter in force, in the dtype of x."""
     x = as_stalk(x)
-    parameter = jnp.asarray(own if given is None else given, x.dtype)
+    parameter = floats(own if given is None else given, "params").astype(x.dtype)
     if parameter.ndim:
         raise ValueError(f"params must hold one number per cell, not {parameter.shape} of them")
     return jnp.sum(x * x), parameter

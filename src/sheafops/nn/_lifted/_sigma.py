@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from sheafops.nn._inputs import floats
 from sheafops.operators import Operator, Space, lift
 
 Sigma = Callable[..., Array]
@@ -28,15 +28,15 @@ def require_count(value: Any, name: str, least: int = 1) -> None:
 
 def as_stalk(x: ArrayLike, dim: int | None = None) -> Array:
     """One stalk's vector or number, in floating point."""
-    x = jnp.asarray(x)
-    if x.ndim > 1 or jnp.iscomplexobj(x):
+    x = floats(x, "a stalk's vector")
+    if x.ndim > 1:
         raise ValueError(
             f"expected one stalk's real vector or number, not {x.dtype} of shape {x.shape}; "
             "use so.lift or jax.vmap for several"
         )
     if dim not in (None, x.size):
         raise ValueError(f"the map has dim={dim} but the stalk has {x.size}; use dim={x.size}")
-    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+    return x
 
 
 def is_norm(sigma: Any) -> bool:
