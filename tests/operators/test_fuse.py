@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from builders import assert_close, ragged_maps, random_edges, random_sheaf
+from sheafops.operators._leaves import leaves_of
 
 import sheafops as so
 from sheafops.operators._fused import Renumbered
-from sheafops.operators._leaves import leaves_of
 from sheafops.sparse import _multiply
 from sheafops.sparse._matrices import Dense
 

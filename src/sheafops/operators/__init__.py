@@ -1,7 +1,9 @@
 """Spaces and typed operators between them. The public names are exported by `sheafops`."""
 
 from sheafops.operators._adjoint_check import check_adjoint
-from sheafops.operators._lift import lift
+from sheafops.operators._function import from_function
+from sheafops.operators._fuse import reindex
+from sheafops.operators._lift import lift, replace
 from sheafops.operators._linear import from_matrix, identify, stalkwise
 from sheafops.operators._operator import Operator
 from sheafops.operators._shard import ShardedOperator, shard
@@ -13,9 +15,12 @@ __all__ = [
     "Space",
     "SpaceMismatchError",
     "check_adjoint",
+    "from_function",
     "from_matrix",
     "identify",
     "lift",
+    "reindex",
+    "replace",
     "shard",
     "stalkwise",
 ]

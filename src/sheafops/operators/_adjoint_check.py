@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sheafops.operators._operator import Operator
+from sheafops.operators._space import require_same
 
 
 def check_adjoint(
@@ -32,7 +33,7 @@ def check_adjoint(
             raise ValueError(f"check_adjoint takes operators, not {type(given).__name__}")
     B = A.T if B is None else B
     for ours, theirs in ((A.domain, B.codomain), (A.codomain, B.domain)):
-        ours._require(theirs, f"{B!r} cannot be the adjoint of {A!r}")
+        require_same(ours, theirs, f"{B!r} cannot be the adjoint of {A!r}")
     rng, trials = np.random.default_rng(seed), 4
     x, y = (rng.normal(size=(*op.domain.shape, trials)) for op in (A, B))
     sides = []

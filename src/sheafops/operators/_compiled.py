@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from sheafops.operators._evaluate import evaluate
 from sheafops.operators._operator import Operator
 from sheafops.sparse._identity import Identity
 
@@ -29,7 +30,7 @@ _READY = weakref.WeakKeyDictionary[Operator, tuple[_Programs, tuple[Array, ...]]
 
 
 def run_compiled(body: Operator, x: Array, *, flat: bool) -> Array:
-    """`body._apply(x)` if `flat`, and otherwise `body(x)`, as under `eqx.filter_jit`."""
+    """`body.apply(x)` if `flat`, and otherwise `body(x)`, as under `eqx.filter_jit`."""
     ready = _READY.get(body)
     if ready is None:
         leaves, tree = jax.tree.flatten(body)
@@ -53,6 +54,6 @@ def _programs(tree: Any, places: tuple[int | None, ...], *others: object) -> _Pr
         shape = (*((body.codomain.size,) if flat else body.codomain.shape), *channels)
         if x.size == 0:
             return jnp.zeros(shape, x.dtype)
-        return body._apply(x.reshape(body.domain.size, -1)).reshape(shape)
+        return evaluate(body, x.reshape(body.domain.size, -1)).reshape(shape)
 
     return _Programs(*(jax.jit(functools.partial(apply, flat)) for flat in (False, True)))

@@ -1,21 +1,24 @@
 """A function of one stalk, applied at every cell."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NoReturn, final
+from collections.abc import Callable, Hashable
+from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from sheafops.operators._coordinates import Coordinates, by_coordinates
-from sheafops.operators._functions import as_pytree
-from sheafops.operators._linear import grouped_diagonal, named, require_spaces
-from sheafops.operators._operator import ATOM, Flat, Operator
-from sheafops.operators._space import Space, SpaceMismatchError
-from sheafops.operators._unroll import call_on_numbers, has_short_sum
+from sheafops.operators._linear import grouped_diagonal, named
+from sheafops.operators._operator import Flat, Operator
+from sheafops.operators._space import (
+    Space,
+    SpaceMismatchError,
+    described,
+    require_spaces,
+    stalks_of,
+)
 from sheafops.sparse._host import inverse_permutation, on_device, require_range
 from sheafops.sparse._matrices import BlockDiagonal
 
@@ -29,12 +32,9 @@ class Lift(Operator):
     domain: Space
     codomain: Space
     name: str = eqx.field(static=True)
+    is_linear = False
 
-    @property
-    def is_linear(self) -> bool:
-        return False
-
-    def _on_stalk(self, vector: Array, params: PyTree) -> Array:
+    def on_stalk(self, vector: Array, params: PyTree) -> Array:
         value = jnp.asarray(self.fn(vector) if params is None else self.fn(vector, params))
         if jnp.iscomplexobj(value):
             raise ValueError(
@@ -43,69 +43,41 @@ class Lift(Operator):
             )
         return value.astype(vector.dtype)
 
-    def _takes_coordinates(self) -> bool:
-        return self.domain._stalks.are_many_and_small and self.codomain._stalks.are_many_and_small
-
-    def _prefers_coordinates(self, x: Flat) -> bool:
-        def on_first_cell(vector: Array) -> Array:
-            return self._on_stalk(vector, rows_of(self.params, 0))
-
-        return has_short_sum(on_first_cell, jax.ShapeDtypeStruct(self.domain.shape[1:], x.dtype))
-
-    def _on_coordinates(self, x: Coordinates) -> Coordinates:
-        def on_numbers(numbers: Coordinates, params: PyTree) -> Coordinates:
-            call = functools.partial(self._on_stalk, params=params)
-            return call_on_numbers(call, numbers, self.domain.shape[1:])
-
-        action = on_numbers if x[0].ndim == 1 else jax.vmap(on_numbers, (0, None))
-        return _over_cells(action, x, self.params)
-
     def _on_channels(self, vectors: Array, params: PyTree) -> Array:
         if vectors.shape[-1] == 1:
-            return self._on_stalk(vectors[..., 0], params)[..., None]
-        return jax.vmap(self._on_stalk, in_axes=(-1, None), out_axes=-1)(vectors, params)
+            return self.on_stalk(vectors[..., 0], params)[..., None]
+        return jax.vmap(self.on_stalk, in_axes=(-1, None), out_axes=-1)(vectors, params)
 
     def _by_group(self, action: Callable[[Array, PyTree], Array], x: Array) -> list[Array]:
         return [
-            _over_cells(action, x[coordinates], rows_of(self.params, cells))
-            for cells, coordinates in self.domain._stalks.groups()
+            over_cells(action, x[coordinates], rows_of(self.params, cells))
+            for cells, coordinates in stalks_of(self.domain).groups()
         ]
 
-    def _apply(self, x: Flat) -> Flat:
-        if self._is_faster_by_coordinates(x):
-            return by_coordinates(self._on_coordinates, x, self.domain.num_cells)
+    def apply(self, x: Flat) -> Flat:
         channels = x.shape[1]
-        if self.domain._stalks.shape is not None:
-            y = _over_cells(self._on_channels, x.reshape(*self.domain.shape, channels), self.params)
+        if self.domain.stalk_shape is not None:
+            y = over_cells(self._on_channels, x.reshape(*self.domain.shape, channels), self.params)
             return y.reshape(self.codomain.size, channels)
         parts = [y.reshape(-1, channels) for y in self._by_group(self._on_channels, x)]
-        order = np.concatenate([at.ravel() for _, at in self.domain._stalks.groups()])
+        order = np.concatenate([at.ravel() for _, at in stalks_of(self.domain).groups()])
         return jnp.concatenate(parts)[inverse_permutation(order)]
 
-    def _jacobian(self, x: Flat) -> Operator:
+    def jacobian(self, x: Flat) -> Operator:
         def derivative(vector: Array, params: PyTree) -> Array:
-            jacobian = jax.jacobian(lambda v: self._on_stalk(v, params).ravel())(vector)
+            jacobian = jax.jacobian(lambda v: self.on_stalk(v, params).ravel())(vector)
             return jacobian.reshape(len(jacobian), vector.size)
 
-        stalks = self.domain._stalks
+        stalks = stalks_of(self.domain)
         if stalks.shape is None:
             matrix = grouped_diagonal(self._by_group(derivative, x[:, 0]), stalks)
         else:
-            blocks = _over_cells(derivative, x.reshape(self.domain.shape), self.params)
+            blocks = over_cells(derivative, x.reshape(self.domain.shape), self.params)
             matrix = BlockDiagonal(blocks, stalks.count)
         return named(matrix, self.domain, self.codomain, f"{self.name}′")
 
-    def _text(self) -> tuple[str, int]:
-        return self.name, ATOM
-
-    def _plain(self) -> Operator:
-        return Lift(self.fn, self.params, self.domain._plain(), self.codomain._plain(), self.name)
-
-    def _adjoint(self) -> NoReturn:
-        raise AssertionError("a lifted function has no adjoint")
-
-    def _sparse(self) -> NoReturn:
-        raise AssertionError("a lifted function has no matrix")
+    def formula(self) -> str:
+        return self.name
 
 
 def rows_of(params: PyTree, cells: Any) -> PyTree:
@@ -113,7 +85,7 @@ def rows_of(params: PyTree, cells: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[cells] if eqx.is_array(leaf) else leaf, params)
 
 
-def _over_cells(action: Callable[[Any, PyTree], Any], vectors: Any, params: PyTree) -> Any:
+def over_cells(action: Callable[[Any, PyTree], Any], vectors: Any, params: PyTree) -> Any:
     arrays, rest = eqx.partition(params, eqx.is_array)
     return jax.vmap(lambda vector, row: action(vector, eqx.combine(row, rest)))(vectors, arrays)
 
@@ -146,28 +118,51 @@ def lift(
     """
     codomain = space if codomain is None else codomain
     require_spaces("lift", space, codomain)
-    if isinstance(fn, Operator) or not callable(fn):
-        raise ValueError(
-            f"lift needs a function of one stalk's vector, not {type(fn).__name__}; "
-            "for matrices use so.stalkwise"
-        )
-    if name is None:
-        own = str(getattr(fn, "__name__", ""))
-        name = own if own.isidentifier() and own != "legendre" else "J"
-    source, target = space._stalks, codomain._stalks
+    _require_function(fn)
+    name = name_of(fn, "J") if name is None else name
+    source, target = stalks_of(space), stalks_of(codomain)
     ragged = source.shape is None or target.shape is None
     if source.count != target.count or (ragged and source != target):
         raise SpaceMismatchError(
-            f"cannot lift {name} from {space._described()} to {codomain._described()}: they need "
+            f"cannot lift {name} from {described(space)} to {described(codomain)}: they need "
             "as many cells and, where stalks vary in size, the same sizes"
         )
-    op = Lift(as_pytree(fn), _cell_params(params, space), space, codomain, name)
-    if source.shape is not None:
-        _check_shapes(op, source.shape, target.shape)
-    else:
-        for _, coordinates in source.groups():
-            _check_shapes(op, coordinates.shape[1:], coordinates.shape[1:])
-    return op
+    return _checked(Lift(as_pytree(fn), _cell_params(params, space), space, codomain, name))
+
+
+def replace(op: Operator, name: str, fn: Callable[..., ArrayLike]) -> Operator:
+    """The operator with another function in each `lift` of this name, and nothing rebuilt.
+
+    A fused operator stays fused. Use it to train a nonlinearity on a fixed geometry.
+
+    Args:
+        op: Any operator.
+        name: The lifted function's name, as the operator prints it.
+        fn: Takes what the old function took: a stalk's vector, and its row of any `params`.
+
+    Examples:
+        >>> import sheafops as so
+        >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1)]))
+        >>> L = so.compose("δ∘σ∘d", F.cochains(0), σ=lambda t: t).fuse()
+        >>> so.replace(L, "σ", lambda t: t**3)([0.0, 2.0]).tolist()
+        [-8.0, 8.0]
+    """
+
+    def is_named(node: object) -> bool:
+        return isinstance(node, Lift) and node.name == name
+
+    def swap(old: Lift) -> Lift:
+        return _checked(Lift(as_pytree(fn), old.params, old.domain, old.codomain, name))
+
+    _require_function(fn)
+    if not isinstance(op, Operator) or not any(map(is_named, jax.tree.leaves(op, is_named))):
+        raise ValueError(f"{op} is not an operator with a lifted function named {name!r}")
+    return jax.tree.map(lambda node: swap(node) if is_named(node) else node, op, is_leaf=is_named)
+
+
+def name_of(fn: Callable[..., object], default: str) -> str:
+    own = str(getattr(fn, "__name__", ""))
+    return own if own.isidentifier() and own != "legendre" else default
 
 
 def _cell_params(params: PyTree, space: Space) -> PyTree:
@@ -197,9 +192,26 @@ def _kept(array: np.ndarray) -> Array:
     return on_device(array.astype(held))
 
 
+def _require_function(fn: object) -> None:
+    if isinstance(fn, Operator) or not callable(fn):
+        raise ValueError(
+            f"lift needs a function of one stalk's vector, not {type(fn).__name__}; "
+            "for matrices use so.stalkwise"
+        )
+
+
+def _checked(op: Lift) -> Lift:
+    if op.domain.stalk_shape is not None:
+        _check_shapes(op, op.domain.stalk_shape, op.codomain.stalk_shape)
+    else:
+        for _, coordinates in stalks_of(op.domain).groups():
+            _check_shapes(op, coordinates.shape[1:], coordinates.shape[1:])
+    return op
+
+
 def _check_shapes(op: Lift, given: tuple[int, ...], wanted: tuple[int, ...] | None) -> None:
     def trial() -> Array:
-        return _over_cells(op._on_stalk, jnp.zeros((op.domain.num_cells, *given)), op.params)
+        return over_cells(op.on_stalk, jnp.zeros((op.domain.num_cells, *given)), op.params)
 
     where = f"a stalk of {op.domain}, of shape {given}"
     try:

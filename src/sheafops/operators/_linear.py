@@ -9,9 +9,16 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike
 
-from sheafops.operators._coordinates import Coordinates, by_coordinates
-from sheafops.operators._operator import ATOM, Flat, Operator, product_of
-from sheafops.operators._space import Space, SpaceMismatchError
+from sheafops.operators._algebra import product_of
+from sheafops.operators._operator import Flat, Operator
+from sheafops.operators._space import (
+    Space,
+    SpaceMismatchError,
+    bare,
+    described,
+    require_spaces,
+    stalks_of,
+)
 from sheafops.operators._stalks import Stalks
 from sheafops.sparse._host import array_module, eagerly, is_concrete, on_device, real_array, stored
 from sheafops.sparse._matrices import (
@@ -22,9 +29,6 @@ from sheafops.sparse._matrices import (
     block_entries,
 )
 
-# Larger blocks, or more channels, fill XLA's vectors without being split into coordinates.
-_LARGEST_BLOCK, _FEW_CHANNELS = 36, 4
-
 
 @final
 class Matrix(Operator):
@@ -33,68 +37,42 @@ class Matrix(Operator):
     The adjoint of either form is the other form of Mᵀ. `symbols` names it and its adjoint.
     """
 
-    matrix: AbstractMatrix
+    storage: AbstractMatrix
     domain: Space
     codomain: Space
     symbols: tuple[str, str] = eqx.field(static=True)
     weighted: bool = eqx.field(static=True, default=False)
+    is_linear = True
 
     @property
-    def is_linear(self) -> bool:
-        return True
+    def needs_weights(self) -> bool:
+        spaces = (self.domain, self.codomain)
+        return self.weighted and any(space.cell_weights is not None for space in spaces)
 
-    def _needs_weights(self) -> bool:
-        return self.weighted and not (self.domain._scales is None and self.codomain._scales is None)
-
-    def _apply(self, x: Flat) -> Flat:
-        if self._needs_weights():
-            return self._plain()._apply(x)
-        if x.size == 0 or self.codomain.size == 0:
-            return jnp.zeros((self.codomain.size, x.shape[1]), x.dtype)
-        if self._is_faster_by_coordinates(x):
-            return by_coordinates(self._on_coordinates, x, self.domain.num_cells)
-        return self.matrix.apply(x)
-
-    def _takes_coordinates(self) -> bool:
-        return (
-            isinstance(self.matrix, BlockDiagonal)
-            and self.matrix.count == self.domain.num_cells
-            and all(space._stalks.are_many_and_small for space in (self.domain, self.codomain))
-            and self.domain.size * self.codomain.size <= _LARGEST_BLOCK * self.matrix.count**2
-            and not self._needs_weights()
-        )
-
-    def _prefers_coordinates(self, x: Flat) -> bool:
-        assert isinstance(self.matrix, BlockDiagonal)
-        is_full = self.matrix.blocks is not None and self.matrix.blocks.ndim == 3
-        return is_full and x.shape[1] <= _FEW_CHANNELS
-
-    def _on_coordinates(self, x: Coordinates) -> Coordinates:
-        assert isinstance(self.matrix, BlockDiagonal)
-        return self.matrix.apply_to_coordinates(x)
-
-    def _text(self) -> tuple[str, int]:
-        return self.symbols[0], ATOM
-
-    def _plain(self) -> Operator:
-        plain = Matrix(self.matrix, self.domain._plain(), self.codomain._plain(), self.symbols)
+    def unweighted(self) -> Operator:
+        plain = Matrix(self.storage, bare(self.domain), bare(self.codomain), self.symbols)
         return between_weights(plain, self.domain, self.codomain) if self.weighted else plain
 
-    def _adjoint(self) -> Operator:
+    def apply(self, x: Flat) -> Flat:
+        if self.needs_weights:
+            return self.unweighted().apply(x)
+        if x.size == 0 or self.codomain.size == 0:
+            return jnp.zeros((self.codomain.size, x.shape[1]), x.dtype)
+        return self.storage.apply(x)
+
+    def formula(self) -> str:
+        return self.symbols[0]
+
+    def adjoint(self) -> Operator:
         symbols = (self.symbols[1], self.symbols[0])
-        return Matrix(self.matrix.T, self.codomain, self.domain, symbols, not self.weighted)
+        return Matrix(self.storage.T, self.codomain, self.domain, symbols, not self.weighted)
 
-    def _jacobian(self, x: Flat) -> Operator:
-        return self
-
-    def _sparse(self) -> scipy.sparse.csr_array:
-        if self._needs_weights():
-            return self._plain()._sparse()
-        rows, columns, values = self.matrix.entries(self.domain.size)
+    def matrix(self) -> scipy.sparse.csr_array:
+        if self.needs_weights:
+            return self.unweighted().matrix()
+        rows, columns, values = self.storage.entries(self.domain.size)
         shape = (self.codomain.size, self.domain.size)
-        return scipy.sparse.csr_array(
-            (np.asarray(values, np.float64), (rows, columns)), shape=shape
-        )
+        return scipy.sparse.csr_array((np.asarray(values, float), (rows, columns)), shape=shape)
 
 
 def named(matrix: AbstractMatrix, domain: Space, codomain: Space, name: str) -> Matrix:
@@ -106,19 +84,19 @@ def scaling(factors: Any, space: Space) -> Matrix:
     """A plain operator that multiplies by one number, by one per cell, or by one per coordinate."""
     if factors.ndim == 0:
         factors = array_module(factors).asarray(factors).reshape(1)
-    count = space.size if space._stalks.shape is None else space.num_cells
-    return named(BlockDiagonal(on_device(factors), count), space._plain(), space._plain(), "W")
+    count = space.size if space.stalk_shape is None else space.num_cells
+    return named(BlockDiagonal(on_device(factors), count), bare(space), bare(space), "W")
 
 
-def between_weights(plain: Operator, domain: Space, codomain: Space) -> Operator:
-    """W⁻¹∘plain∘W, for the weights of these two spaces."""
-    factors = [plain]
-    if domain._scales is not None:
-        factors.append(scaling(domain._scales, domain))
-    if codomain._scales is not None:
-        inverse = 1 / array_module(codomain._scales).asarray(codomain._scales)
-        factors.insert(0, scaling(inverse, codomain))
-    return product_of(factors)
+def between_weights(plain: Operator, domain: Space, codomain: Space, power: int = 1) -> Operator:
+    """W⁻¹∘plain∘W for the weights of these two spaces, or with `power` −1 for their reciprocals."""
+
+    def weights(space: Space, power: int) -> list[Operator]:
+        if (values := space.cell_weights) is None:
+            return []
+        return [scaling(values if power == 1 else 1 / array_module(values).asarray(values), space)]
+
+    return product_of([*weights(codomain, -power), plain, *weights(domain, power)])
 
 
 def ragged_diagonal(values: Any, source: Stalks, target: Stalks) -> BlockSparse:
@@ -137,14 +115,6 @@ def grouped_diagonal(groups: Sequence[Array], stalks: Stalks) -> BlockSparse:
     return BlockSparse.from_entries(Entries(rows, columns, values), (stalks.total, stalks.total))
 
 
-def require_spaces(caller: str, *spaces: object) -> None:
-    for space in spaces:
-        if not isinstance(space, Space):
-            raise ValueError(
-                f"{caller} needs a Space, such as F.cochains(0), not {type(space).__name__}"
-            )
-
-
 def identify(source: Space, target: Space, *, name: str = "id") -> Operator:
     """The map that keeps a cochain's numbers and changes only the space it belongs to.
 
@@ -159,9 +129,9 @@ def identify(source: Space, target: Space, *, name: str = "id") -> Operator:
         <Operator δ∘id∘d: C⁰(F) → C⁰(G)>
     """
     require_spaces("identify", source, target)
-    if not source._stalks.same_sizes(target._stalks):
+    if not stalks_of(source).same_sizes(stalks_of(target)):
         raise SpaceMismatchError(
-            f"cannot identify {source._described()} with {target._described()}: they need the same "
+            f"cannot identify {described(source)} with {described(target)}: they need the same "
             "number of cells and stalks of the same sizes; so.stalkwise maps between other sizes"
         )
     return named(BlockDiagonal(None, source.num_cells), source, target, name)
@@ -192,7 +162,7 @@ def stalkwise(
     """
     codomain = domain if codomain is None else codomain
     require_spaces("stalkwise", domain, codomain)
-    source, target = domain._stalks, codomain._stalks
+    source, target = stalks_of(domain), stalks_of(codomain)
     if source.count != target.count:
         raise SpaceMismatchError(
             f"{name} acts cell by cell, but {domain} has {source.count} cells "

@@ -1,14 +1,15 @@
-"""The operator interface, and the sums and products that every operator can enter."""
+"""The operator protocol, and the conveniences that every operator gets from it.
+
+The conveniences are built from subclasses, so they import those only when they are called.
+"""
 
 import abc
 import functools
 import html
-import itertools
 import operator
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, final
+from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import lineax
 import numpy as np
@@ -16,18 +17,12 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike, Float
 
-from sheafops.operators import _convert
-from sheafops.operators._coordinates import Coordinates, by_coordinates
-from sheafops.operators._space import Arrow, Space, require_addable
-from sheafops.sparse._host import eagerly, is_concrete, real_array, stored
+from sheafops.operators._space import Space
+from sheafops.sparse._host import is_concrete, real_array
 from sheafops.sparse._module import Module
-from sheafops.sparse._pair import apply_pair
 
 # Inside an expression, cochains travel flattened, with an axis of channels.
 Flat = Float[Array, "size channels"]
-
-# How tightly a printed expression binds.
-SUM, PRODUCT, ATOM = range(3)
 
 
 class Step(NamedTuple):
@@ -38,13 +33,25 @@ class Step(NamedTuple):
     value: Array
 
 
-class Operator(Module, Arrow):
+class _Arrow:
+    """What every operator has, as a field or as a property. These are not themselves fields."""
+
+    domain: Space
+    codomain: Space
+    is_linear: bool
+
+
+class Operator(Module, _Arrow):
     """A map from one `Space` to another, linear or not.
 
-    Operators come from sheaves (`F.d()`), from `lift`, `identify`, `stalkwise` and `from_matrix`,
-    and from each other: `A @ B` composes, and `A + B`, `A - B`, `-A`, `2 * A` and `A / 2` act
-    pointwise. `A ** 2` is `A @ A`. Spaces that do not meet raise `SpaceMismatchError` at once. An
-    operator is a pytree, so `jit`, `grad` and `vmap` pass through it.
+    Operators come from sheaves (`F.d()`), from functions such as `lift` and `from_function`, and
+    from each other: `A @ B` composes, `A ** 2` is `A @ A`, and `A + B`, `A - B`, `-A`, `2 * A` and
+    `A / 2` act pointwise. Spaces that do not meet raise `SpaceMismatchError` at once. An operator
+    is a pytree, so `jit`, `grad` and `vmap` pass through it.
+
+    A subclass declares the three attributes below and writes `apply`. It is an equinox module, so
+    its annotations are its fields. It may also override `adjoint`, `jacobian`, `matrix`, `formula`,
+    `children` and `with_children`.
 
     Attributes:
         domain: The space of its inputs.
@@ -52,72 +59,91 @@ class Operator(Module, Arrow):
         is_linear: Whether it is linear by construction. A lifted function never counts as linear.
 
     Examples:
+        >>> import jax.numpy as jnp
         >>> import sheafops as so
+        >>> class Shift(so.Operator):
+        ...     domain: so.Space
+        ...     codomain: so.Space
+        ...     is_linear = True
+        ...
+        ...     def apply(self, x):
+        ...         return jnp.roll(x, 1, axis=0)
         >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2)]))
-        >>> L = 2 * F.delta() @ F.d()
+        >>> S = Shift(F.cochains(0), F.cochains(0))
+        >>> L = 2 * S.T @ F.delta() @ F.d()
         >>> print(L)
-        2·δ∘d
+        2·Shift*∘δ∘d
         >>> L([1.0, 0.0, 0.0]).tolist()
-        [2.0, -2.0, 0.0]
+        [-2.0, 0.0, 2.0]
     """
 
     __array_ufunc__ = None  # A NumPy scalar on the left defers to __rmul__.
 
-    # Compared by identity, as functions are, so that `jax.jit(operator)` works.
-    __eq__: ClassVar[Any] = object.__eq__
-    __hash__: ClassVar[Any] = object.__hash__
+    if not TYPE_CHECKING:  # Compared by identity, as functions are, so that `jax.jit(L)` works.
+        __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __check_init__(self) -> None:
+        for name, kind in (("domain", Space), ("codomain", Space), ("is_linear", bool)):
+            found = vars(self).get(name, getattr(type(self), name, None))
+            if not isinstance(found, kind | property):
+                raise ValueError(
+                    f"{type(self).__name__} needs `{name}`, a {kind.__name__}, as a field, a class "
+                    f"attribute or a property; it has {type(found).__name__}"
+                )
 
     @abc.abstractmethod
-    def _apply(self, x: Flat) -> Flat:
-        """The value at x, in x's dtype."""
+    def apply(self, x: Flat) -> Flat:
+        """The value at x, from shape (domain.size, channels) to (codomain.size, channels).
 
-    @abc.abstractmethod
-    def _text(self) -> tuple[str, int]:
-        """The formula, and how tightly it binds."""
+        Cochains are flattened cell by cell, and each channel is treated on its own. Nothing is
+        checked here: to use an operator, call it.
+        """
 
-    @abc.abstractmethod
-    def _plain(self) -> "Operator":
-        """The same map between plain spaces, as sums and products with every weight explicit."""
+    def adjoint(self) -> "Operator":
+        """What `T` returns. By default, JAX's transpose between the spaces' inner products."""
+        from sheafops.operators._derived import Adjoint, require_truly_linear
 
-    @abc.abstractmethod
-    def _adjoint(self) -> "Operator":
-        """The adjoint of a linear operator."""
+        require_truly_linear(self)
+        return Adjoint(self)
 
-    @abc.abstractmethod
-    def _jacobian(self, x: Flat) -> "Operator":
-        """The derivative at a single channel."""
+    def jacobian(self, x: Flat) -> "Operator":
+        """What `linearize` returns, for x of shape (domain.size, 1). By default it uses `jvp`."""
+        from sheafops.operators._derived import Jacobian
 
-    @abc.abstractmethod
-    def _sparse(self) -> scipy.sparse.csr_array:
-        """The matrix of a linear operator, in float64."""
+        return self if self.is_linear else Jacobian(self, x)
 
-    def _takes_coordinates(self) -> bool:
-        """Whether it acts cell by cell on many small stalks, and so has `_on_coordinates`."""
-        return False
+    def matrix(self) -> scipy.sparse.csr_array:
+        """The matrix on flattened cochains. With none, as by default, the solvers iterate."""
+        raise ValueError(
+            f"{self} has no matrix; use to_dense() or to_scipy_operator(), which only apply it"
+        )
 
-    def _prefers_coordinates(self, x: Flat) -> bool:
-        """Whether, compiled for inputs like x, it gains from taking them."""
-        return False
+    def formula(self) -> str:
+        """How it prints. By default, the name of its class."""
+        return type(self).__name__
 
-    def _is_faster_by_coordinates(self, x: Flat) -> bool:
-        is_compiled = x.size > 0 and not is_concrete(x)
-        return is_compiled and self._takes_coordinates() and self._prefers_coordinates(x)
+    def children(self) -> tuple["Operator", ...]:
+        """The operators that it is made of, which `fuse` fuses too. By default there are none."""
+        return ()
 
-    def _on_coordinates(self, x: Coordinates) -> Coordinates:
-        raise AssertionError(f"{self} does not act cell by cell")
+    def with_children(self, parts: Sequence["Operator"]) -> "Operator":
+        """The same combination of other `children`, which have the same spaces."""
+        return self
 
     def __call__(self, x: ArrayLike) -> Array:
         """Apply to a cochain, each channel on its own. The result has the dtype of `x`."""
+        from sheafops.operators._evaluate import evaluate
+
         x = self.domain.check(x)
         channels = x.shape[len(self.domain.shape) :]
-        y = self._apply(x.reshape(self.domain.size, *(channels or (1,))))
+        y = evaluate(self, x.reshape(self.domain.size, *(channels or (1,))))
         return y.reshape(*self.codomain.shape, *channels)
 
     @property
     def T(self) -> "Operator":
         """The adjoint of a linear operator: ⟨A x, y⟩ = ⟨x, A.T y⟩ in the spaces' inner products."""
         self._require_linear("an adjoint")
-        return self._adjoint()
+        return self.adjoint()
 
     def linearize(self, x: ArrayLike) -> "Operator":
         """The Jacobian at the cochain `x`, as a linear operator of the same sparse structure."""
@@ -126,7 +152,7 @@ class Operator(Module, Arrow):
             return self
         if x.shape != self.domain.shape:
             raise ValueError(f"each channel has its own Jacobian: linearize {self} at one channel")
-        return self._jacobian(x.reshape(-1, 1))
+        return self.jacobian(x.reshape(-1, 1))
 
     def fuse(self) -> "Operator":
         """The same map, prepared for many applications.
@@ -146,6 +172,8 @@ class Operator(Module, Arrow):
 
         Each step is a named tuple: the `operator` applied, the `space` reached, the `value` there.
         """
+        from sheafops.operators._algebra import factors_of
+
         value, steps = self.domain.check(x), []
         for factor in reversed(factors_of(self)):
             value = factor(value)
@@ -154,90 +182,79 @@ class Operator(Module, Arrow):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix of a linear operator on flattened cochains, as float64 CSR."""
+        from sheafops.operators._derived import matrix_of
+
         self._require_linear("a matrix")
         if not is_concrete(self):
             raise ValueError("SciPy cannot hold traced values: under jit or grad, use to_dense()")
-        matrix = self._sparse()
+        matrix = matrix_of(self).copy()
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix
 
     def to_dense(self) -> Float[Array, "codomain domain"]:
         """The matrix of a linear operator on flattened cochains. It can be differentiated."""
+        from sheafops.operators._convert import dense_matrix
+
         self._require_linear("a matrix")
-        if is_concrete(self):
-            return jnp.asarray(self._sparse().toarray())
-        return self._apply(jnp.eye(self.domain.size))
+        return dense_matrix(self)
 
     def to_scipy_operator(self) -> scipy.sparse.linalg.LinearOperator:
         """A matrix-free SciPy operator on flattened cochains. Its transpose ignores weights."""
+        from sheafops.operators._convert import scipy_operator
+
         self._require_linear("a matrix")
-        return _convert.scipy_operator(self)
+        return scipy_operator(self)
 
     def to_lineax(self, *tags: object) -> lineax.AbstractLinearOperator:
         """A lineax operator on cochains, with these lineax tags. Its transpose ignores weights."""
         self._require_linear("a matrix")
-        return _convert.lineax_operator(self, tags)
+        return lineax.FunctionLinearOperator(self.fuse(), jnp.zeros(self.domain.shape), tags)
 
     def _require_linear(self, what: str) -> None:
         if not self.is_linear:
             raise ValueError(
-                f"only a linear operator has {what}, and {self} contains a lifted function; "
-                "take its Jacobian with .linearize(x), or use so.stalkwise for matrices"
+                f"only a linear operator has {what}, and {self} contains a lifted function or "
+                "another part that is not declared linear; take its Jacobian with .linearize(x), "
+                "or use so.stalkwise for matrices"
             )
 
     def __matmul__(self, other: "Operator") -> "Operator":
-        _require_operator(self, "@", other)
-        factors = (*factors_of(self), *factors_of(other))
-        if other.codomain != self.domain:
-            left, right = factors_of(self)[-1], factors_of(other)[0]
-            raise other.codomain._mismatch(
-                self.domain,
-                f"cannot compose {Product(factors)}: {right} returns "
-                f"{other.codomain._described()}, but {left} takes {self.domain._described()}",
-            )
-        return Product(factors)
+        from sheafops.operators._algebra import composed
 
-    def __rmatmul__(self, other: Any) -> "Operator":
-        _require_operator(self, "@", other)
-        return other @ self
+        return composed(self, self._partner("@", other))
+
+    def __rmatmul__(self, other: object) -> "Operator":
+        return self._partner("@", other) @ self
 
     def __add__(self, other: "Operator") -> "Operator":
-        _require_operator(self, "+", other)
-        require_addable(self, other)
-        return Sum((*terms_of(self), *terms_of(other)))
+        from sheafops.operators._algebra import sum_of
 
-    def __radd__(self, other: Any) -> "Operator":
-        if not (isinstance(other, int) and other == 0):  # Zero is where sum() starts.
-            _require_operator(self, "+", other)
-        return self
+        return sum_of([self, self._partner("+", other)])
+
+    def __radd__(self, other: object) -> "Operator":
+        is_start_of_sum = isinstance(other, int) and other == 0
+        return self if is_start_of_sum else self._partner("+", other) + self
 
     def __sub__(self, other: "Operator") -> "Operator":
-        _require_operator(self, "-", other)
-        return self + -other
+        return self + -self._partner("-", other)
 
-    def __rsub__(self, other: Any) -> "Operator":
-        return other + -self
+    def __rsub__(self, other: object) -> "Operator":
+        return (-self).__radd__(other)
 
     def __neg__(self) -> "Operator":
-        return Scaled(stored(-1.0, "a factor"), self, negation=True)
+        from sheafops.operators._algebra import scaled
+
+        return scaled(-1.0, self, negation=True)
 
     def __mul__(self, factor: ArrayLike) -> "Operator":
-        if isinstance(factor, Operator):
-            raise ValueError(f"* scales by a number; to compose {self} with {factor}, use @")
-        scalar = stored(factor, "an operator's factor")
-        if scalar.ndim:
-            raise ValueError(
-                f"a factor of {self} must be one number, not an array of shape {scalar.shape}; "
-                "call the operator to apply it, or use so.stalkwise for a factor per cell"
-            )
-        if isinstance(self, Scaled):
-            return Scaled(eagerly(operator.mul, scalar, self.factor), self.operand)
-        return Scaled(scalar, self)
+        from sheafops.operators._algebra import scaled
+
+        return scaled(factor, self)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> "Operator":
+    def __truediv__(self, divisor: ArrayLike) -> "Operator":
         if isinstance(divisor, Operator):
             raise ValueError(f"/ divides by a number, not by the operator {divisor}")
         number = real_array(divisor, "an operator's divisor")
@@ -250,8 +267,21 @@ class Operator(Module, Arrow):
             raise ValueError(f"a power of {self} must be a whole number from 1, not {exponent!r}")
         return functools.reduce(operator.matmul, [self] * int(exponent))
 
+    def _partner(self, symbol: str, other: object) -> "Operator":
+        if isinstance(other, Operator):
+            return other
+        if callable(other):
+            advice = "lift a function to a space first, with so.lift(function, space)"
+        elif symbol == "@":
+            advice = "to apply an operator A to a cochain x, write A(x)"
+        else:
+            advice = "a multiple of the identity is c * so.identify(space, space)"
+        raise ValueError(
+            f"{symbol} joins {self} to another operator, not to {type(other).__name__}; {advice}"
+        )
+
     def __str__(self) -> str:
-        return self._text()[0]
+        return self.formula()
 
     def __repr__(self) -> str:
         return f"<Operator {self}: {self.domain} → {self.codomain}>"
@@ -261,204 +291,3 @@ class Operator(Module, Arrow):
         formula = html.escape(f"{self} : {self.domain} → {self.codomain}")
         shapes = f"{kind}, {self.domain.shape} → {self.codomain.shape}"
         return f'<span style="font-size:1.2em">{formula}</span> <small>({shapes})</small>'
-
-
-@final
-class Product(Operator):
-    """A composition. The last factor acts first."""
-
-    factors: tuple[Operator, ...]
-
-    @property
-    def domain(self) -> Space:
-        return self.factors[-1].domain
-
-    @property
-    def codomain(self) -> Space:
-        return self.factors[0].codomain
-
-    @property
-    def is_linear(self) -> bool:
-        return all(factor.is_linear for factor in self.factors)
-
-    def _apply(self, x: Flat) -> Flat:
-        for is_cellwise, group in itertools.groupby(
-            reversed(self.factors), lambda factor: factor._takes_coordinates()
-        ):
-            chain = Product(tuple(group)[::-1])
-            if is_cellwise and chain._is_faster_by_coordinates(x):
-                x = by_coordinates(chain._on_coordinates, x, chain.domain.num_cells)
-                continue
-            for factor in reversed(chain.factors):
-                x = factor._apply(x)
-        return x
-
-    def _takes_coordinates(self) -> bool:
-        return all(factor._takes_coordinates() for factor in self.factors)
-
-    def _prefers_coordinates(self, x: Flat) -> bool:
-        return any(factor._prefers_coordinates(x) for factor in self.factors)
-
-    def _on_coordinates(self, x: Coordinates) -> Coordinates:
-        for factor in reversed(self.factors):
-            x = factor._on_coordinates(x)
-        return x
-
-    def _text(self) -> tuple[str, int]:
-        first, *rest = self.factors
-        texts = [_bracketed(first, PRODUCT), *(_bracketed(factor, ATOM) for factor in rest)]
-        return "∘".join(texts), PRODUCT
-
-    def _plain(self) -> Operator:
-        return product_of([factor._plain() for factor in self.factors])
-
-    def _adjoint(self) -> Operator:
-        return product_of([factor._adjoint() for factor in reversed(self.factors)])
-
-    def _jacobian(self, x: Flat) -> Operator:
-        jacobians = []
-        for i in reversed(range(len(self.factors))):
-            jacobians.append(self.factors[i]._jacobian(x))
-            if not all(later.is_linear for later in self.factors[:i]):
-                x = self.factors[i]._apply(x)
-        return product_of(jacobians[::-1])
-
-    def _sparse(self) -> scipy.sparse.csr_array:
-        return _convert.chain_product([factor._sparse() for factor in self.factors])
-
-
-@final
-class Sum(Operator):
-    """A pointwise sum. `paired` names two terms that start with matrices fit for `apply_pair`."""
-
-    terms: tuple[Operator, ...]
-    paired: tuple[int, int] | None = eqx.field(static=True, default=None)
-
-    @property
-    def domain(self) -> Space:
-        return self.terms[0].domain
-
-    @property
-    def codomain(self) -> Space:
-        return self.terms[0].codomain
-
-    @property
-    def is_linear(self) -> bool:
-        return all(term.is_linear for term in self.terms)
-
-    def _apply(self, x: Flat) -> Flat:
-        started: dict[int, Flat] = {}
-        if self.paired is not None:
-            firsts: list[Any] = [factors_of(self.terms[i])[-1] for i in self.paired]
-            results = apply_pair(firsts[0].matrix, firsts[1].matrix, x)
-            started = dict(zip(self.paired, results, strict=True))
-        values = (
-            Product(factors_of(term)[:-1])._apply(started[i]) if i in started else term._apply(x)
-            for i, term in enumerate(self.terms)
-        )
-        return functools.reduce(operator.add, values)
-
-    def _takes_coordinates(self) -> bool:
-        return all(term._takes_coordinates() for term in self.terms)
-
-    def _prefers_coordinates(self, x: Flat) -> bool:
-        return any(term._prefers_coordinates(x) for term in self.terms)
-
-    def _on_coordinates(self, x: Coordinates) -> Coordinates:
-        results = zip(*(term._on_coordinates(x) for term in self.terms), strict=True)
-        return [functools.reduce(operator.add, terms) for terms in results]
-
-    def _text(self) -> tuple[str, int]:
-        first, *rest = (str(term) for term in self.terms)
-        signed = (f" − {text[1:]}" if text.startswith("−") else f" + {text}" for text in rest)
-        return first + "".join(signed), SUM
-
-    def _plain(self) -> Operator:
-        return Sum(tuple(term._plain() for term in self.terms))
-
-    def _adjoint(self) -> Operator:
-        return Sum(tuple(term._adjoint() for term in self.terms))
-
-    def _jacobian(self, x: Flat) -> Operator:
-        return Sum(tuple(term._jacobian(x) for term in self.terms))
-
-    def _sparse(self) -> scipy.sparse.csr_array:
-        return functools.reduce(operator.add, (term._sparse() for term in self.terms))
-
-
-@final
-class Scaled(Operator):
-    """A multiple. A `negation` prints as a bare minus sign."""
-
-    factor: Float[Array, ""]
-    operand: Operator
-    negation: bool = eqx.field(static=True, default=False)
-
-    @property
-    def domain(self) -> Space:
-        return self.operand.domain
-
-    @property
-    def codomain(self) -> Space:
-        return self.operand.codomain
-
-    @property
-    def is_linear(self) -> bool:
-        return self.operand.is_linear
-
-    def _apply(self, x: Flat) -> Flat:
-        return self.factor.astype(x.dtype) * self.operand._apply(x)
-
-    def _text(self) -> tuple[str, int]:
-        known = is_concrete(self.factor) and np.ndim(self.factor) == 0 and self.factor is not None
-        number = f"{float(self.factor):.6g}".replace("-", "−") if known else "c"
-        operand = _bracketed(self.operand, PRODUCT)
-        operand = f"({operand})" if operand.startswith("−") else operand
-        return ("−" if self.negation else f"{number}·") + operand, PRODUCT
-
-    def _plain(self) -> Operator:
-        from sheafops.operators._linear import scaling
-
-        return product_of([scaling(self.factor, self.codomain), self.operand._plain()])
-
-    def _adjoint(self) -> Operator:
-        return Scaled(self.factor, self.operand._adjoint(), self.negation)
-
-    def _jacobian(self, x: Flat) -> Operator:
-        return Scaled(self.factor, self.operand._jacobian(x), self.negation)
-
-    def _sparse(self) -> scipy.sparse.csr_array:
-        return float(self.factor) * self.operand._sparse()
-
-
-def factors_of(op: Operator) -> tuple[Operator, ...]:
-    return op.factors if isinstance(op, Product) else (op,)
-
-
-def terms_of(op: Operator) -> tuple[Operator, ...]:
-    return op.terms if isinstance(op, Sum) else (op,)
-
-
-def product_of(operators: Sequence[Operator]) -> Operator:
-    """A flat composition of operators whose spaces are known to meet."""
-    factors = tuple(factor for op in operators for factor in factors_of(op))
-    return factors[0] if len(factors) == 1 else Product(factors)
-
-
-def _bracketed(op: Operator, needed: int) -> str:
-    text, binding = op._text()
-    return text if binding >= needed else f"({text})"
-
-
-def _require_operator(op: Operator, symbol: str, other: object) -> None:
-    if isinstance(other, Operator):
-        return
-    if callable(other):
-        advice = "lift a function to a space first, with so.lift(function, space)"
-    elif symbol == "@":
-        advice = "to apply an operator A to a cochain x, write A(x)"
-    else:
-        advice = "a multiple of the identity is c * so.identify(space, space)"
-    raise ValueError(
-        f"{symbol} joins {op} to another operator, not to {type(other).__name__}; {advice}"
-    )

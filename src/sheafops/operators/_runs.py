@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sheafops.operators._leaves import leaves_of
+from sheafops.operators._algebra import Product, Sum, leaves_of, product_of
 from sheafops.operators._linear import Matrix, named
-from sheafops.operators._operator import Operator, Product, Sum, product_of
+from sheafops.operators._operator import Operator
 from sheafops.operators._space import Space
 from sheafops.operators._stalks import Stalks
 from sheafops.sparse import _blocks
@@ -39,7 +39,7 @@ class Run:
     @functools.cached_property
     def incidence(self) -> Pattern | None:
         """The graph that both ends share, if the run can become a node-to-node block matrix."""
-        a, b = self.fall.matrix.T, self.rise.matrix
+        a, b = self.fall.storage.T, self.rise.storage
         if (
             b.pattern.rows.width != 2
             or not b.pattern.num_entries
@@ -65,9 +65,9 @@ def _key(op: Any, transposed: bool) -> Hashable:
     if isinstance(op, Product):
         keys = [_key(factor, transposed) for factor in op.factors[:: -1 if transposed else 1]]
         return "product", *(key for key in keys if key is not None)
-    if isinstance(op.matrix, BlockDiagonal) and op.matrix.blocks is None:
+    if isinstance(op.storage, BlockDiagonal) and op.storage.blocks is None:
         return None
-    return (op.matrix.T if transposed else op.matrix).identity()
+    return (op.storage.T if transposed else op.storage).identity()
 
 
 class _Factored(NamedTuple):
@@ -85,15 +85,15 @@ class _Factored(NamedTuple):
         before, after = _frame(self.right, whole.domain), _frame(self.left, whole.codomain)
         source = before[0].domain if before else whole.domain
         target = after[0].domain if after else whole.codomain
-        core = Matrix(self.core, source, target, (str(whole), str(whole._adjoint())))
-        return product_of([*after, core, *(frame._adjoint() for frame in before)])
+        core = Matrix(self.core, source, target, (str(whole), str(whole.adjoint())))
+        return product_of([*after, core, *(frame.adjoint() for frame in before)])
 
 
 def _frame(frames: Blocks | None, space: Space) -> list[Operator]:
     """The map into a space from the coordinates of its frames, if it has any."""
     if frames is None:
         return []
-    inner = Space(space._name, space._degree, Stalks(len(frames), frames.shape[2:]))
+    inner = Space(str(space), space.degree, Stalks(len(frames), frames.shape[2:]))
     return [named(BlockDiagonal(frames, len(frames)), inner, space, "frame")]
 
 
@@ -128,10 +128,10 @@ class Multiplier:
         return self._layouts[-1][1]
 
     def _by_blocks(self, run: Run, incidence: Pattern) -> _Factored:
-        a, b = run.fall.matrix.T.values, run.rise.matrix.values
+        a, b = run.fall.storage.T.values, run.rise.storage.values
         symmetric = run.key() == run.key(transposed=True)
         if run.flanks:
-            left, right = run.flanks[0].matrix.T.values, run.flanks[1].matrix.values
+            left, right = run.flanks[0].storage.T.values, run.flanks[1].storage.values
             b = eagerly(_times_node_blocks, b, right, incidence.rows.columns)
             a = b if symmetric else eagerly(_times_node_blocks, a, left, incidence.rows.columns)
         middle = _cell_blocks(Product(tuple(run.middle)))
@@ -174,37 +174,37 @@ def _bare_run(factors: Sequence[Operator], start: int) -> Run | None:
             return Run(factors[start : stop + 1])
         if not all(isinstance(leaf, Matrix) for leaf in leaves_of(factors[stop])):
             return None
-        if factors[stop].domain._degree != factors[stop].codomain._degree:
+        if factors[stop].domain.degree != factors[stop].codomain.degree:
             return None
     return None
 
 
 def _change_of_degree(op: Operator) -> int:
-    if isinstance(op, Matrix) and isinstance(op.matrix, BlockSparse) and not op.matrix.centred:
-        return op.codomain._degree - op.domain._degree
+    if isinstance(op, Matrix) and isinstance(op.storage, BlockSparse) and not op.storage.centred:
+        return op.codomain.degree - op.domain.degree
     return 0
 
 
 def is_cellwise(op: Operator, count: int) -> bool:
-    """Whether a plain operator is a matrix at each of `count` cells with stalks of one size."""
+    """Whether an unweighted operator is a matrix at each of `count` cells with like stalks."""
     return all(
         isinstance(leaf, Matrix)
-        and isinstance(leaf.matrix, BlockDiagonal)
-        and leaf.matrix.count == leaf.domain.num_cells == count
-        and leaf.domain._stalks.shape is not None
+        and isinstance(leaf.storage, BlockDiagonal)
+        and leaf.storage.count == leaf.domain.num_cells == count
+        and leaf.domain.stalk_shape is not None
         for leaf in leaves_of(op)
     )
 
 
 def _is_square_block(op: Any) -> bool:
-    if not (isinstance(op, Matrix) and isinstance(op.matrix, BlockDiagonal)):
+    if not (isinstance(op, Matrix) and isinstance(op.storage, BlockDiagonal)):
         return False
-    blocks = op.matrix.blocks
+    blocks = op.storage.blocks
     return blocks is not None and blocks.ndim == 3 and blocks.shape[1] == blocks.shape[2]
 
 
 def _side(space: Space) -> int:
-    return math.prod(space._stalks.shape or ())
+    return math.prod(space.stalk_shape or ())
 
 
 @jax.jit
@@ -225,16 +225,16 @@ def _cell_blocks(op: Any) -> Blocks | None:
         identity = BlockDiagonal(None, 1).values
         stacks = [identity if stack is None else stack for stack in map(_cell_blocks, op.terms)]
         return eagerly(functools.partial(_blocks.total, size=_side(op.domain)), stacks)
-    return None if op.matrix.blocks is None else op.matrix.values
+    return None if op.storage.blocks is None else op.storage.values
 
 
 def _by_entries(factors: Sequence[Any]) -> BlockSparse | None:
     """Any other run, such as one over higher cells or stalks of differing size."""
     if not all(isinstance(op, Matrix) for op in factors):
         return None
-    if not is_concrete([getattr(op.matrix, "pattern", None) for op in factors]):
+    if not is_concrete([getattr(op.storage, "pattern", None) for op in factors]):
         return None
-    parts: list[Entries] = [op.matrix.entries(op.domain.size) for op in factors]
+    parts: list[Entries] = [op.storage.entries(op.domain.size) for op in factors]
     budget = _MOST_GROWTH * sum(len(part.rows) for part in parts)
     result = parts[0]
     for op, part in zip(factors[1:], parts[1:], strict=True):

@@ -1,80 +1,34 @@
 """An operator spread over several devices."""
 
 import math
-from typing import Any, NoReturn, final
+from collections.abc import Callable
+from typing import final
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
+from sheafops.operators._algebra import leaves_of
 from sheafops.operators._compiled import run_compiled
-from sheafops.operators._deal import deal
-from sheafops.operators._leaves import leaves_of
-from sheafops.operators._linear import between_weights
-from sheafops.operators._operator import ATOM, Flat, Operator
-from sheafops.operators._space import Space
+from sheafops.operators._derived import Adjoint
+from sheafops.operators._evaluate import evaluate
+from sheafops.operators._fuse import fuse
+from sheafops.operators._fused import Fused, Renumbered
+from sheafops.operators._linear import Matrix
+from sheafops.operators._localize import localize
+from sheafops.operators._operator import Flat, Operator
+from sheafops.operators._space import Space, bare, without_owner
+from sheafops.operators._unweighted import Opaque
 from sheafops.sparse._halo import AXIS, HaloMatrix, Split, split_each
 from sheafops.sparse._host import is_concrete, take
 
-
-class _Remote(Operator):
-    """An operator that can only be applied: its adjoint and Jacobian come from JAX's."""
-
-    def _adjoint(self) -> Operator:
-        source, target, name = self.domain, self.codomain, f"({self})*"
-        plain = _Derivative(self._plain(), None, target._plain(), source._plain(), name)
-        return _Derivative(
-            between_weights(plain, target, source), None, target, source, name, False
-        )
-
-    def _jacobian(self, x: Flat) -> Operator:
-        if self.is_linear:
-            return self
-        return _Derivative(self._plain(), x, self.domain, self.codomain, f"({self})′", False)
-
-    def _sparse(self) -> NoReturn:
-        raise ValueError(
-            f"{self} is spread over devices; take the matrix of the unsharded operator"
-        )
-
-    def _plain(self) -> Operator:
-        spaces = (self.domain._plain(), self.codomain._plain())
-        return eqx.tree_at(lambda op: (op.domain, op.codomain), self, spaces)
+Reorder = Callable[[Flat], Flat]
 
 
 @final
-class _Derivative(_Remote):
-    """The operand's Jacobian at `point`, or with no point the linear operand, maybe transposed."""
-
-    operand: Operator
-    point: Flat | None
-    domain: Space
-    codomain: Space
-    name: str = eqx.field(static=True)
-    transposed: bool = eqx.field(static=True, default=True)
-
-    @property
-    def is_linear(self) -> bool:
-        return True
-
-    def _text(self) -> tuple[str, int]:
-        return self.name, ATOM
-
-    @eqx.filter_jit
-    def _apply(self, x: Flat) -> Flat:
-        if self.transposed:
-            zero = jax.numpy.zeros((self.codomain.size, x.shape[1]), x.dtype)
-            return jax.vjp(self.operand._apply, zero)[1](x)[0]
-        if self.point is None:
-            return self.operand._apply(x)
-        point = jax.numpy.broadcast_to(self.point.astype(x.dtype), x.shape)
-        return jax.jvp(self.operand._apply, (point,), (x,))[1]
-
-
-@final
-class _OnDevices(_Remote):
+class _OnDevices(Operator):
     """Runs each device's `local` operator on its own rows. A padding row copies its `twin`."""
 
     local: Operator
@@ -92,19 +46,19 @@ class _OnDevices(_Remote):
     def is_linear(self) -> bool:
         return self.local.is_linear
 
-    def _text(self) -> tuple[str, int]:
-        return self.local._text()
+    def formula(self) -> str:
+        return self.local.formula()
 
-    def _apply(self, x: Flat) -> Flat:
+    def apply(self, x: Flat) -> Flat:
         def is_split(node: object) -> bool:
             return isinstance(node, Split)
 
-        def on_one_device(arrays: Any, x: Flat) -> Flat:
+        def on_one_device(arrays: PyTree, x: Flat) -> Flat:
             whole = eqx.combine(arrays, rest)
             local, twins = jax.tree.map(
                 lambda a: a.array if is_split(a) else a, whole, is_leaf=is_split
             )
-            y = local._apply(x)
+            y = evaluate(local, x)
             return take(y.reshape(len(twins), -1), twins).reshape(y.shape)
 
         arrays, rest = eqx.partition((self.local, self.twins), eqx.is_array)
@@ -134,7 +88,7 @@ def _back_on_devices(
 
 
 @final
-class ShardedOperator(_Remote):
+class ShardedOperator(Operator):
     """The result of `shard`: an `Operator` whose matrices and parameters lie on several devices.
 
     Calling it takes and returns whole cochains in the usual order, so each call gathers one
@@ -155,7 +109,7 @@ class ShardedOperator(_Remote):
     _rank: Int[Array, " cells"]
     domain: Space
     codomain: Space
-    _formula: tuple[str, int] = eqx.field(static=True)
+    _formula: str = eqx.field(static=True)
 
     @property
     def is_linear(self) -> bool:
@@ -166,8 +120,7 @@ class ShardedOperator(_Remote):
         """How many numbers all devices together send in one application, for each channel."""
         total = 0
         for leaf in leaves_of(self._body.local):
-            matrix = getattr(leaf, "matrix", None)
-            if isinstance(matrix, HaloMatrix):
+            if isinstance(leaf, Matrix) and isinstance(matrix := leaf.storage, HaloMatrix):
                 sizes = [
                     send.size // self._body.mesh.size for send in jax.tree.leaves(matrix.sends)
                 ]
@@ -202,11 +155,25 @@ class ShardedOperator(_Remote):
         count = self._body.codomain.num_cells
         return _take_cells(y, count, self._rank, self._body.mesh, PartitionSpec())
 
-    def _apply(self, x: Flat) -> Flat:
+    def apply(self, x: Flat) -> Flat:
         return self._leave(run_compiled(self._body, self._enter(x), flat=True))
 
-    def _text(self) -> tuple[str, int]:
+    def formula(self) -> str:
         return self._formula
+
+    def adjoint(self) -> Operator:
+        return Adjoint(self)
+
+
+def in_own_order(op: Operator) -> tuple[Operator, Reorder, Reorder]:
+    """The operator on cells in the order that it runs fastest in, and the ways there and back."""
+    inner = op.body if isinstance(op, Fused) else op
+    inner = inner.operand if isinstance(inner, Opaque) else inner
+    if isinstance(inner, Renumbered):
+        return inner.body, inner.enter, inner.leave
+    if isinstance(inner, ShardedOperator):
+        return inner._body, inner._enter, inner._leave
+    return inner, lambda x: x, lambda y: y
 
 
 @jax.jit(static_argnums=(1, 3, 4))
@@ -237,11 +204,11 @@ def shard(L: Operator, mesh: Mesh) -> ShardedOperator:
             "shard takes an Operator and a jax.sharding.Mesh, such as jax.make_mesh gives"
         )
     mesh = Mesh(mesh.devices.ravel(), (AXIS,))
-    local, source, target = deal(L.fuse()._plain(), mesh)
+    local, source, target = localize(fuse(L).body, mesh)
     places = np.arange(target.width, dtype=np.int32)
     twins = split_each([places * (places < count) for count in target.counts], mesh)
-    inner = (L.domain._resized(source.cells.size), L.codomain._resized(target.cells.size))
+    inner = (bare(L.domain, source.cells.size), bare(L.codomain, target.cells.size))
     order = split_each(list(source.cells), mesh).array
-    spaces = (L.domain._without_owner(), L.codomain._without_owner())
+    spaces = (without_owner(L.domain), without_owner(L.codomain))
     body = _OnDevices(local, twins, *inner, mesh)
-    return ShardedOperator(body, order, jax.numpy.asarray(target.slots), *spaces, L._text())
+    return ShardedOperator(body, order, jax.numpy.asarray(target.slots), *spaces, L.formula())

@@ -1,6 +1,8 @@
 """The vector spaces between which operators map."""
 
-from collections.abc import Hashable, Mapping
+import abc
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, final
 
 import equinox as eqx
@@ -10,9 +12,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from sheafops.operators._stalks import Stalks
+from sheafops.sparse._checksum import checksum
 from sheafops.sparse._host import (
     array_module,
     float_array,
+    gathered,
     is_concrete,
     offsets_of,
     on_device,
@@ -36,6 +40,18 @@ class SpaceMismatchError(ValueError):
     """
 
 
+class Owner(Module):
+    """What a space knows of the sheaf or cosheaf that it belongs to."""
+
+    @abc.abstractmethod
+    def cells(self, degree: int) -> list[Hashable]:
+        """The name of each cell."""
+
+    @abc.abstractmethod
+    def locator(self, degree: int) -> Callable[[Hashable], tuple[int, int]]:
+        """A function from a cell's name to its row, and −1 if that reverses its orientation."""
+
+
 @final
 class Space(Module):
     """A space of cochains or chains: one vector, in its stalk, for each cell of some dimension.
@@ -43,6 +59,10 @@ class Space(Module):
     Get one from `Sheaf.cochains` or `Cosheaf.chains`. Its elements are plain arrays of shape
     `shape`, optionally with one more axis of channels at the end. Its inner product is
     ⟨x, y⟩ = Σ weights · x · y.
+
+    Attributes:
+        degree: The dimension of its cells.
+        cell_weights: The weights as they were given, one per cell or one per coordinate, or None.
 
     Examples:
         >>> import sheafops as so
@@ -55,17 +75,16 @@ class Space(Module):
     """
 
     _name: str = eqx.field(static=True)
-    _degree: int = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
     _stalks: Stalks = eqx.field(static=True)
-    # Weights: one per cell, or one per coordinate.
-    _scales: Float[Array, "..."] | None = None
+    cell_weights: Float[Array, "..."] | None = None
     # Two spaces are the same if their static fields and `_tag`s are. The tag, a checksum of the
     # sheaf, is a leaf so that another sheaf of the same form reuses compiled code. Zero or a
     # traced value means unknown, and matches any tag.
     _family: Hashable = eqx.field(static=True, default=None)
     _tag: UInt32[np.ndarray | Array, ""] | None = None
     # The sheaf or cosheaf, from which the text form finds d and δ, and dicts find their keys.
-    _owner: Any = None
+    _owner: Owner | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -83,6 +102,11 @@ class Space(Module):
         return self._stalks.count
 
     @property
+    def stalk_shape(self) -> tuple[int, ...] | None:
+        """() for scalar stalks, (q,) for stalks of size q, and None if their sizes differ."""
+        return self._stalks.shape
+
+    @property
     def stalk_sizes(self) -> np.ndarray:
         """The dimension of each cell's stalk."""
         return self._stalks.sizes
@@ -90,10 +114,10 @@ class Space(Module):
     @property
     def weights(self) -> Float[Array, "*shape"] | None:
         """The weight of each coordinate in the inner product, or None for the standard one."""
-        if self._scales is None or self._scales.shape == self.shape:
-            return self._scales
-        xp = array_module(self._scales)
-        return on_device(xp.repeat(xp.asarray(self._scales)[:, None], self.shape[1], axis=1))
+        if self.cell_weights is None or self.cell_weights.shape == self.shape:
+            return self.cell_weights
+        xp = array_module(self.cell_weights)
+        return on_device(xp.repeat(xp.asarray(self.cell_weights)[:, None], self.shape[1], axis=1))
 
     def inner(self, x: ArrayLike, y: ArrayLike) -> Float[Array, ""]:
         """The inner product ⟨x, y⟩, summed over channels if there are any."""
@@ -104,11 +128,11 @@ class Space(Module):
         weights = self.weights
         return jnp.sum(terms if weights is None else weights.astype(terms.dtype) * terms)
 
-    def to_dict(self, x: ArrayLike) -> dict[Hashable, Any]:
+    def to_dict(self, x: ArrayLike) -> dict[Hashable, Array]:
         """The vector of each cell, keyed as in `CellComplex.cells`."""
         xp = array_module(x)
-        array, keys = xp.asarray(self.check(x)), self._cells().cells(self._degree)
-        if self._stalks.shape is None:
+        array, keys = xp.asarray(self.check(x)), self._known_owner().cells(self.degree)
+        if self.stalk_shape is None:
             return dict(zip(keys, xp.split(array, np.cumsum(self.stalk_sizes)[:-1]), strict=True))
         return dict(zip(keys, array, strict=True))
 
@@ -122,10 +146,10 @@ class Space(Module):
                 f"from_dict takes a dict {{cell: vector}}, not {type(values).__name__}"
             )
         sizes, xp = self.stalk_sizes, array_module(list(values.values()))
-        given: dict[int, Any] = {}
-        index = self._cells()._index(self._degree)
+        given: dict[int, np.ndarray | Array] = {}
+        locate = self._known_owner().locator(self.degree)
         for cell, value in values.items():
-            row, sign = index.locate(cell)
+            row, sign = locate(cell)
             vector = real_array(value, f"the value at {cell!r}")
             require_range(vector, f"the value at {cell!r}")
             if row in given:
@@ -168,45 +192,10 @@ class Space(Module):
         require_range(array, f"the values of an element of {self}")
         return array if isinstance(array, jax.Array) else jnp.array(array)
 
-    def _require(self, other: "Space", problem: str) -> None:
-        """Raise `problem`, with advice, unless the two spaces are the same."""
-        if self != other:
-            raise self._mismatch(other, problem)
-
-    def _mismatch(self, other: "Space", problem: str) -> SpaceMismatchError:
-        if self._degree != other._degree and not self._stalks.same_sizes(other._stalks):
-            advice = "They lie over cells of different dimension: is a d or δ missing?"
-        elif not self._stalks.same_sizes(other._stalks):
-            advice = "Their cells or stalks differ in number or size."
-        else:
-            twins = "These belong to two different sheaves of one name. " * (
-                str(self) == str(other)
-            )
-            advice = (
-                f"{twins}Equal shapes are not enough: to treat one space as the other, "
-                "put so.identify(source, target) between them."
-            )
-        return SpaceMismatchError(f"{problem}. {advice}")
-
-    def _plain(self) -> "Space":
-        """The bare shape, with the standard inner product and no arrays."""
-        return Space(self._name, self._degree, self._stalks)
-
-    def _resized(self, count: int) -> "Space":
-        """The plain space over another number of cells, for stalks of one size."""
-        return Space(self._name, self._degree, Stalks(count, self._stalks.shape))
-
-    def _without_owner(self) -> "Space":
-        """The same space, no longer keeping its sheaf in memory."""
-        return Space(self._name, self._degree, self._stalks, self._scales, self._family, self._tag)
-
-    def _cells(self) -> Any:
+    def _known_owner(self) -> Owner:
         if self._owner is None:
             raise ValueError(f"{self} does not come from a sheaf, so its cells have no names")
-        return self._owner.complex
-
-    def _described(self) -> str:
-        return f"{self} of shape {self.shape}"
+        return self._owner
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Space):
@@ -218,7 +207,7 @@ class Space(Module):
         return self._form() == other._form() and not (known and np.any(np.not_equal(*tags)))
 
     def _form(self) -> Hashable:
-        return self._name, self._degree, self._stalks, self._family
+        return self._name, self.degree, self._stalks, self._family
 
     def __hash__(self) -> int:
         return hash(self._form())
@@ -227,27 +216,75 @@ class Space(Module):
         return self._name
 
     def __repr__(self) -> str:
-        weighted = ", weighted" if self._scales is not None else ""
+        weighted = ", weighted" if self.cell_weights is not None else ""
         return f"<Space {self}: {self.num_cells} cells, {self._stalks}{weighted}>"
 
 
-class Arrow:
-    """What every operator has, as a field or as a property. These are not themselves fields."""
-
-    domain: Space
-    codomain: Space
-    is_linear: bool
+def stalks_of(space: Space) -> Stalks:
+    return space._stalks
 
 
-def require_addable(first: Arrow, second: Arrow) -> None:
-    """Refuse two operators unless they map between the same spaces."""
-    for verb, ours, theirs in (
-        ("takes", first.domain, second.domain),
-        ("returns", first.codomain, second.codomain),
-    ):
-        if ours != theirs:
-            raise ours._mismatch(
-                theirs,
-                f"cannot add {first} and {second}: the first {verb} {ours._described()}, "
-                f"but the second {verb} {theirs._described()}",
+def owner_of(space: Space) -> Owner | None:
+    return space._owner
+
+
+def bare(space: Space, count: int | None = None) -> Space:
+    """Its shape alone, with the standard inner product, and optionally over `count` cells."""
+    stalks = space._stalks if count is None else Stalks(count, space.stalk_shape)
+    return Space(space._name, space.degree, stalks)
+
+
+def dual_space(space: Space, name: str, owner: Owner) -> Space:
+    weights = reciprocal(space.cell_weights)
+    return dataclasses.replace(space, _name=name, cell_weights=weights, _owner=owner)
+
+
+def reciprocal(weights: Array | None) -> Array | None:
+    return None if weights is None else on_device(1 / array_module(weights).asarray(weights))
+
+
+def without_owner(space: Space) -> Space:
+    """The same space, no longer keeping its sheaf in memory."""
+    return dataclasses.replace(space, _owner=None)
+
+
+def reordered(space: Space, order: np.ndarray) -> Space:
+    """The space whose cell i is cell `order[i]` of this one. It belongs to no sheaf."""
+    weights = None if space.cell_weights is None else on_device(gathered(space.cell_weights, order))
+    tag = checksum(1 if space._tag is None else space._tag, order)
+    return dataclasses.replace(space, cell_weights=weights, _tag=tag, _owner=None)
+
+
+def weighed(x: Float[Array, "size channels"], space: Space, power: int = 1) -> Array:
+    """Flattened cochains times a power of the space's weights."""
+    weights = space.weights
+    return x if weights is None else x * weights.reshape(-1, 1).astype(x.dtype) ** power
+
+
+def described(space: Space) -> str:
+    return f"{space} of shape {space.shape}"
+
+
+def require_spaces(caller: str, *spaces: object) -> None:
+    for space in spaces:
+        if not isinstance(space, Space):
+            raise ValueError(
+                f"{caller} needs a Space, such as F.cochains(0), not {type(space).__name__}"
             )
+
+
+def require_same(ours: Space, theirs: Space, problem: str) -> None:
+    """Raise `problem`, with advice, unless the two spaces are the same."""
+    if ours == theirs:
+        return
+    if ours._stalks.same_sizes(theirs._stalks):
+        twins = "These belong to two different sheaves of one name. " * (str(ours) == str(theirs))
+        advice = (
+            f"{twins}Equal shapes are not enough: to treat one space as the other, "
+            "put so.identify(source, target) between them."
+        )
+    elif ours.degree != theirs.degree:
+        advice = "They lie over cells of different dimension: is a d or δ missing?"
+    else:
+        advice = "Their cells or stalks differ in number or size."
+    raise SpaceMismatchError(f"{problem}. {advice}")

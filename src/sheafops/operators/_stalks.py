@@ -7,8 +7,6 @@ import numpy as np
 
 from sheafops.sparse._host import offsets_of
 
-_MANY, _SMALL = 2000, 8
-
 
 @dataclasses.dataclass(frozen=True)
 class Stalks:
@@ -40,12 +38,6 @@ class Stalks:
     @property
     def array_shape(self) -> tuple[int, ...]:
         return (self.total,) if self.shape is None else (self.count, *self.shape)
-
-    @property
-    def are_many_and_small(self) -> bool:
-        """Whether arithmetic written out by coordinates is worth its longer time to compile."""
-        is_small = self.shape is not None and 0 < math.prod(self.shape) <= _SMALL
-        return is_small and self.count >= _MANY
 
     def same_sizes(self, other: "Stalks") -> bool:
         return (self.count, self.total, self.packed_sizes) == (

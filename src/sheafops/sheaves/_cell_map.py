@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sheafops.sheaves._complex import CellComplex
+from sheafops.sheaves._complex import CellComplex, cell_index, level_of, signs_of
 from sheafops.sheaves._construct import incidences
 from sheafops.sheaves._labels import cell_name
 from sheafops.sparse._host import offsets_of
@@ -32,7 +32,7 @@ def first_cells(complex: CellComplex) -> np.ndarray:
 
 def first_entries(complex: CellComplex) -> np.ndarray:
     """Where each degree starts, when incidences are numbered through all of them."""
-    return offsets_of(np.array([len(signs) for signs in complex._signs]))
+    return offsets_of(np.array([len(signs_of(complex, k)) for k in range(complex.dim)]))
 
 
 def node_rows(complex: CellComplex, labels: Any) -> np.ndarray:
@@ -138,7 +138,12 @@ def _given_edges(
         return []
     if not isinstance(given, Mapping):
         raise ValueError(f"edges must be a dict {{edge: image}}, not {type(given).__name__}")
-    ours, theirs, targets, found = source._index(1), target._index(1), np.asarray(target.edges), []
+    ours, theirs, targets, found = (
+        cell_index(source, 1),
+        cell_index(target, 1),
+        np.asarray(target.edges),
+        [],
+    )
     for edge, image in given.items():
         row = ours.locate(edge)[0]
         image = tuple(image) if isinstance(image, list) else image
@@ -155,7 +160,7 @@ def _node_sets(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each k-cell, a hash of the set of its nodes' images, and the size of that set."""
     cells, count = incidences(complex, k - 1)[0].astype(np.int64), complex.num_cells(k)
-    pairs = np.unique(cells * len(codes) + nodes[complex._level(k).corners])
+    pairs = np.unique(cells * len(codes) + nodes[level_of(complex, k).corners])
     cells, members = np.divmod(pairs, max(len(codes), 1))
     hashes = np.zeros(count, np.uint64)
     np.add.at(hashes, cells, codes[members])

@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from sheafops.operators._stalks import Stalks
-from sheafops.sheaves._complex import CellComplex
+from sheafops.sheaves._complex import CellComplex, incidence_of, signs_of
 from sheafops.sheaves._labels import cell_name
 from sheafops.sparse._host import (
     aligned_empty,
@@ -56,7 +56,7 @@ class Coboundary(Module):
 
     def matrix(self, complex: CellComplex, k: int) -> BlockSparse:
         if self.pattern is None:
-            return BlockSparse(complex._incidence[k], self.signed_maps)
+            return BlockSparse(incidence_of(complex, k), self.signed_maps)
         return BlockSparse(self.pattern, eagerly(take, self.signed_maps, self.order))
 
 
@@ -68,14 +68,14 @@ def coordinates(
     complex: CellComplex, k: int, stalks: tuple[Stalks, ...]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The incidence, and the row and column of d, of each number in the full maps."""
-    rows = complex._incidence[k].rows
+    rows = incidence_of(complex, k).rows
     faces = on_host(rows.columns)
     return block_entries(rows.entry_rows(), faces, stalks[k + 1].sizes, stalks[k].sizes)
 
 
 def _signed(complex: CellComplex, k: int, stalks: tuple[Stalks, ...], maps: Any) -> Array:
-    xp = array_module(complex._signs[k], maps)
-    signs, dtype = xp.asarray(complex._signs[k]), jax.dtypes.canonicalize_dtype(maps.dtype)
+    xp = array_module(signs_of(complex, k), maps)
+    signs, dtype = xp.asarray(signs_of(complex, k)), jax.dtypes.canonicalize_dtype(maps.dtype)
     if _is_ragged(k, stalks):
         signs = signs[coordinates(complex, k, stalks)[0]]
     if xp is not np:

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, Int8
 
 from sheafops.sheaves import _graph_input, _higher_cells
-from sheafops.sheaves._checksum import checksum
 from sheafops.sheaves._graph_input import whole_number
 from sheafops.sheaves._higher_cells import Level
 from sheafops.sheaves._labels import CellIndex, Labels, cell_keys, cell_name
-from sheafops.sparse._host import array_module, on_device, on_host, stored
+from sheafops.sparse._checksum import checksum
+from sheafops.sparse._host import array_module, is_concrete, on_device, on_host, stored
 from sheafops.sparse._module import Module
 from sheafops.sparse._pattern import Pattern
 
@@ -71,7 +71,7 @@ class CellComplex(Module):
         graph = _graph_input.read_edges(edges, num_nodes, weights)
         graph = _graph_input.simplified(graph) if simple else graph
         levels = [_higher_cells.edge_level(graph.edges)]
-        return cls._from_levels(levels, range(graph.num_nodes), graph.weights)
+        return from_levels(levels, range(graph.num_nodes), graph.weights)
 
     @classmethod
     def from_networkx(
@@ -99,7 +99,7 @@ class CellComplex(Module):
             levels = _higher_cells.clique_levels(read.edges, read.num_nodes, max_dim)
         else:
             levels = [_higher_cells.edge_level(read.edges)]
-        return cls._from_levels(levels, list(graph), read.weights)
+        return from_levels(levels, list(graph), read.weights)
 
     @classmethod
     def from_simplices(cls, simplices: Any, num_nodes: int | None = None) -> "CellComplex":
@@ -109,7 +109,7 @@ class CellComplex(Module):
         given. Cells are sorted, and each is oriented by the order of its nodes in `labels`.
         """
         listed = _higher_cells.read_cells(simplices, num_nodes, "simplices")
-        return cls._from_levels(_higher_cells.simplex_levels(listed), listed.labels)
+        return from_levels(_higher_cells.simplex_levels(listed), listed.labels)
 
     @classmethod
     def from_polygons(cls, faces: Any, num_nodes: int | None = None) -> "CellComplex":
@@ -118,30 +118,7 @@ class CellComplex(Module):
         Faces keep their order and direction. Nodes and edges are as in `from_simplices`.
         """
         listed = _higher_cells.read_cells(faces, num_nodes, "faces")
-        return cls._from_levels(_higher_cells.polygon_levels(listed), listed.labels)
-
-    @classmethod
-    def _from_levels(
-        cls, levels: Sequence[Level], labels: Sequence[Hashable], weights: Any = None
-    ) -> "CellComplex":
-        patterns, count = [], len(labels)
-        for k, level in enumerate(levels):
-            patterns.append(Pattern.from_rows(level.offsets, level.faces, count, None if k else 2))
-            count = len(level.offsets) - 1
-        return cls(
-            tuple(patterns),
-            tuple(on_device(np.asarray(level.signs, np.int8)) for level in levels),
-            tuple(on_device(np.array(level.corners, np.int32)) for level in levels[1:]),
-            None if weights is None else stored(weights, "the weights"),
-            None if labels == range(len(labels)) else Labels.of(labels),
-            checksum(1, [level.faces for level in levels]),
-        )
-
-    def _level(self, k: int) -> Level:
-        """The cells of dimension k, from 1 to `dim`, on the host."""
-        rows = self._incidence[k - 1].rows
-        corners = rows.columns if k == 1 else self._corners[k - 2]
-        return Level(*map(on_host, (rows.offsets, rows.columns, self._signs[k - 1], corners)))
+        return from_levels(_higher_cells.polygon_levels(listed), listed.labels)
 
     @property
     def dim(self) -> int:
@@ -171,31 +148,18 @@ class CellComplex(Module):
         Where cells have the same tuple, as parallel edges do, the j-th repeat has j appended.
         """
         is_node = whole_number(k, "the dimension of a cell") == 0
-        return list(self.labels) if is_node else cell_keys(self._nodes_of_cells(k))
-
-    def _nodes_of_cells(self, k: int) -> list[tuple[Hashable, ...]]:
-        if k > self.dim:
-            return []
-        level, labels = self._level(k), self.labels
-        nodes = [labels[row] for row in level.corners.tolist()]
-        return [tuple(nodes[a:b]) for a, b in itertools.pairwise(level.offsets.tolist())]
-
-    def _index(self, k: int) -> CellIndex:
-        if k == 0:
-            return CellIndex(0, self.labels)
-        corners = self._nodes_of_cells(k)
-        return CellIndex(k, cell_keys(corners), corners)
+        return list(self.labels) if is_node else cell_keys(nodes_of_cells(self, k))
 
     def skeleton(self, k: int = 1) -> "CellComplex":
         """The cells of dimension at most k; by default the graph."""
         if whole_number(k, "the dimension of a skeleton") < 1:
             raise ValueError("the dimension of a skeleton must be at least 1")
-        levels = [self._level(j) for j in range(1, min(k, self.dim) + 1)]
-        return self._from_levels(levels, self.labels, self.weights)
+        levels = [level_of(self, j) for j in range(1, min(k, self.dim) + 1)]
+        return from_levels(levels, self.labels, self.weights)
 
     def to_networkx(self) -> nx.Graph:
         """The nodes and weighted edges as a `Graph`, or as a `MultiGraph` if edges repeat."""
-        pairs = self._nodes_of_cells(1)
+        pairs = nodes_of_cells(self, 1)
         graph = nx.Graph() if len(set(map(frozenset, pairs))) == len(pairs) else nx.MultiGraph()
         graph.add_nodes_from(self.labels)
         weights = [None] * len(pairs) if self.weights is None else self.weights.tolist()
@@ -206,6 +170,74 @@ class CellComplex(Module):
     def __repr__(self) -> str:
         counts = (f"{self.num_cells(k)} {cell_name(k)}s" for k in range(self.dim + 1))
         return f"<CellComplex: {', '.join(counts)}>"
+
+
+def from_levels(
+    levels: Sequence[Level], labels: Sequence[Hashable], weights: ArrayLike | None = None
+) -> CellComplex:
+    patterns, count = [], len(labels)
+    for k, level in enumerate(levels):
+        patterns.append(Pattern.from_rows(level.offsets, level.faces, count, None if k else 2))
+        count = len(level.offsets) - 1
+    return CellComplex(
+        tuple(patterns),
+        tuple(on_device(np.asarray(level.signs, np.int8)) for level in levels),
+        tuple(on_device(np.array(level.corners, np.int32)) for level in levels[1:]),
+        None if weights is None else stored(weights, "the weights"),
+        None if labels == range(len(labels)) else Labels.of(labels),
+        checksum(1, [level.faces for level in levels]),
+    )
+
+
+def incidence_of(complex: CellComplex, k: int) -> Pattern:
+    """The pattern with a row for each (k+1)-cell and a column for each k-cell. It may be traced."""
+    return complex._incidence[k]
+
+
+def signs_of(complex: CellComplex, k: int) -> Int8[Array, " entries"]:
+    """The sign of each entry of that pattern."""
+    return complex._signs[k]
+
+
+def tag_of(complex: CellComplex) -> np.ndarray:
+    return complex._tag
+
+
+def level_of(complex: CellComplex, k: int) -> Level:
+    """The cells of dimension k, from 1 to `dim`, on the host."""
+    rows = complex._incidence[k - 1].rows
+    corners = rows.columns if k == 1 else complex._corners[k - 2]
+    return Level(*map(on_host, (rows.offsets, rows.columns, complex._signs[k - 1], corners)))
+
+
+def cell_index(complex: CellComplex, k: int) -> CellIndex:
+    if k == 0:
+        return CellIndex(0, complex.labels)
+    corners = nodes_of_cells(complex, k)
+    return CellIndex(k, cell_keys(corners), corners)
+
+
+def nodes_of_cells(complex: CellComplex, k: int) -> list[tuple[Hashable, ...]]:
+    if k > complex.dim:
+        return []
+    level, labels = level_of(complex, k), complex.labels
+    nodes = [labels[row] for row in level.corners.tolist()]
+    return [tuple(nodes[a:b]) for a, b in itertools.pairwise(level.offsets.tolist())]
+
+
+def same_cells(a: CellComplex, b: CellComplex) -> bool:
+    """Whether cells, labels and orientations agree, as far as they are known."""
+    counts = [[complex.num_cells(k) for k in range(complex.dim + 1)] for complex in (a, b)]
+    if counts[0] != counts[1] or a._labels != b._labels:
+        return False
+    if a is b or not is_concrete(a._incidence, b._incidence):
+        return True
+    levels = (zip(level_of(a, k), level_of(b, k), strict=True) for k in range(1, a.dim + 1))
+    return all(np.array_equal(*pair) for level in levels for pair in level)
+
+
+def require_known(caller: str, complex: CellComplex) -> None:
+    on_host(complex._incidence[0].rows.columns, caller)
 
 
 def require_complex(complex: object) -> None:

@@ -5,10 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from sheafops.operators._algebra import product_of, sum_of
 from sheafops.operators._lift import lift
-from sheafops.operators._linear import identify, require_spaces, stalkwise
-from sheafops.operators._operator import Operator, Sum, product_of, terms_of
-from sheafops.operators._space import Space, SpaceMismatchError, require_addable
+from sheafops.operators._linear import identify, stalkwise
+from sheafops.operators._operator import Operator
+from sheafops.operators._space import (
+    Space,
+    SpaceMismatchError,
+    described,
+    require_same,
+    require_spaces,
+)
+from sheafops.sheaves._graded import graded_of
 from sheafops.sheaves._labels import cell_name
 from sheafops.sheaves._parser import Composition, Name, Node, Total, parse
 
@@ -43,7 +51,7 @@ def compose(text: str, space: Space, /, **names: Any) -> Operator:
     require_spaces("compose", space)
     names = {unicodedata.normalize("NFKC", name): value for name, value in names.items()}
     op = _resolve(parse(text), space, names)
-    owner, degree = op.codomain._owner, op.codomain._degree
+    owner, degree = graded_of(op.codomain), op.codomain.degree
     if owner is not None and degree > owner.complex.dim:
         raise SpaceMismatchError(
             f"{op} takes {space} to {op.codomain}, but the complex has no {cell_name(degree)}s; "
@@ -55,22 +63,16 @@ def compose(text: str, space: Space, /, **names: Any) -> Operator:
 def _resolve(node: Node, space: Space, names: dict[str, Any]) -> Operator:
     if isinstance(node, Total):
         terms = [(minus, _resolve(term, space, names)) for minus, term in node.terms]
-        first, *rest = (-term if minus else term for minus, term in terms)
-        for term in rest:
-            require_addable(first, term)
-        return Sum(tuple(t for term in (first, *rest) for t in terms_of(term))) if rest else first
+        return sum_of([-term if minus else term for minus, term in terms])
     if isinstance(node, Composition):
         return _composition(node.factors, space, names)
     if (number := _as_number(node, names)) is not None:
         return number * identify(space, space, name="I")
     assert isinstance(node, Name)
     op = _named(node, space, names)
-    if op.domain != space:
-        written = node.text + "*" * node.adjoint
-        raise space._mismatch(
-            op.domain,
-            f"{written} takes {op.domain._described()}, but is given {space._described()}",
-        )
+    written = node.text + "*" * node.adjoint
+    problem = f"{written} takes {described(op.domain)}, but is given {described(space)}"
+    require_same(space, op.domain, problem)
     return op
 
 
@@ -125,13 +127,13 @@ def _built_in(name: Name, space: Space, names: dict[str, Any]) -> Operator:
             f"the expression names {name.text!r}, which is not among {known}; pass it as "
             f"{name.text}=..., and write ∘ or a full stop between factors"
         )
-    owner, k = space._owner, space._degree
+    owner, k = graded_of(space), space.degree
     if owner is None:
         raise SpaceMismatchError(f"{name.text} is given {space}, which belongs to no sheaf")
     goes_up = _GOES_UP[name.text] != name.adjoint
     if k == 0 and not goes_up:
         raise SpaceMismatchError(
-            f"{name.text} is given {space._described()}, and there are no cells below the nodes; "
+            f"{name.text} is given {described(space)}, and there are no cells below the nodes; "
             "factors act from right to left, so the Laplacian is δ∘d"
         )
     if k > owner.complex.dim and goes_up:

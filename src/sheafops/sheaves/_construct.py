@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sheafops.operators._stalks import Stalks
-from sheafops.sheaves._complex import CellComplex
+from sheafops.sheaves._complex import CellComplex, incidence_of, require_known, same_cells, signs_of
 from sheafops.sheaves._cosheaf import Cosheaf, _dual_name
 from sheafops.sheaves._sheaf import Sheaf
-from sheafops.sparse._host import array_module, is_concrete, offsets_of, on_host
+from sheafops.sparse._host import array_module, offsets_of
 from sheafops.sparse._pattern import MAX_ENTRIES
 
 Either = TypeVar("Either", Sheaf, Cosheaf)
@@ -23,7 +23,7 @@ def as_sheaves(caller: str, *given: Any) -> list[Sheaf]:
         kinds = " and ".join(type(item).__name__ for item in given)
         raise ValueError(f"{caller} takes only sheaves or only cosheaves, not {kinds}")
     for other in given[1:]:
-        if not _same_cells(given[0].complex, other.complex):
+        if not same_cells(given[0].complex, other.complex):
             raise ValueError(
                 f"{caller} needs one complex, but {given[0].name} and {other.name} differ in their "
                 "cells, labels or orientations; bring one over with so.pullback"
@@ -35,20 +35,6 @@ def as_sheaves(caller: str, *given: Any) -> list[Sheaf]:
     return sheaves
 
 
-def _same_cells(a: CellComplex, b: CellComplex) -> bool:
-    counts = [[complex.num_cells(k) for k in range(complex.dim + 1)] for complex in (a, b)]
-    if counts[0] != counts[1] or a._labels != b._labels:
-        return False
-    if a is b or not is_concrete(a._incidence, b._incidence):
-        return True
-    levels = (zip(a._level(k), b._level(k), strict=True) for k in range(1, a.dim + 1))
-    return all(np.array_equal(*pair) for level in levels for pair in level)
-
-
-def require_known(caller: str, complex: CellComplex) -> None:
-    on_host(complex._incidence[0].rows.columns, caller)
-
-
 def assemble(
     complex: CellComplex, stalks: Sequence[Stalks], maps: Sequence[Any], weights: Sequence[Any]
 ) -> Sheaf:
@@ -57,7 +43,7 @@ def assemble(
     Weights are None, one per coordinate, or one per cell where stalks have one size.
     """
     shaped = tuple(
-        _shaped(values, len(complex._signs[k]), stalks[k], stalks[k + 1])
+        _shaped(values, len(signs_of(complex, k)), stalks[k], stalks[k + 1])
         for k, values in enumerate(maps)
     )
     sheaf = Sheaf._assemble(complex, (tuple(stalks), shaped), "")
@@ -128,7 +114,7 @@ def widest(arrays: Sequence[Any]) -> Any:
 
 def incidences(complex: CellComplex, k: int) -> tuple[np.ndarray, np.ndarray]:
     """The (k+1)-cell and the k-cell of each incidence."""
-    rows = complex._incidence[k].rows
+    rows = incidence_of(complex, k).rows
     return rows.entry_rows(), np.asarray(rows.columns)
 
 

@@ -7,12 +7,11 @@ from jaxtyping import Array, Float
 
 from sheafops.operators._linear import Matrix
 from sheafops.operators._operator import Operator
-from sheafops.operators._space import Space
+from sheafops.operators._space import Space, dual_space, reciprocal
 from sheafops.sheaves import _map_input
 from sheafops.sheaves._complex import CellComplex
-from sheafops.sheaves._graded import Graded
+from sheafops.sheaves._graded import Graded, GradedOwner
 from sheafops.sheaves._sheaf import Sheaf
-from sheafops.sparse._host import array_module, on_device
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
@@ -87,7 +86,7 @@ class Cosheaf(Graded):
     def with_weights(self, weights: Mapping[int, Any]) -> "Cosheaf":
         """The same maps with weighted inner products on chains, as in `Sheaf.with_weights`."""
         given = self._read_weights(weights)
-        return Cosheaf(self.dual.with_weights({k: _reciprocal(w) for k, w in given.items()}))
+        return Cosheaf(self.dual.with_weights({k: reciprocal(w) for k, w in given.items()}))
 
     def extension(self, face: Hashable, cell: Hashable) -> Float[Array, "q p"]:
         """The matrix from the stalk of `cell` to that of `face`."""
@@ -102,18 +101,14 @@ class Cosheaf(Graded):
         return self._up(self._degree(k, low=1, above=1) - 1).T
 
     def _space(self, k: int) -> Space:
-        s, name = self.dual._space(k), f"C{str(k).translate(_SUBSCRIPTS)}({self.name})"
-        return Space(name, k, s._stalks, _reciprocal(s._scales), s._family, s._tag, self)
+        name = f"C{str(k).translate(_SUBSCRIPTS)}({self.name})"
+        return dual_space(self.dual._space(k), name, GradedOwner(self))
 
     def _up(self, k: int) -> Operator:
-        matrix = self.dual._up(k).matrix
+        matrix = self.dual._up(k).storage
         return Matrix(matrix, self._space(k), self._space(k + 1), ("∂*", "∂"), weighted=True)
 
 
 def _dual_name(name: str) -> str:
     name = str(name)
     return name[:-1] if name.endswith("*") else f"{name}*"
-
-
-def _reciprocal(weights: Array | None) -> Array | None:
-    return None if weights is None else on_device(1 / array_module(weights).asarray(weights))

@@ -2,16 +2,16 @@
 
 import abc
 import html
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, final
 
 import numpy as np
 from jaxtyping import Array
 
 from sheafops.operators._linear import identify
 from sheafops.operators._operator import Operator
-from sheafops.operators._space import Space
-from sheafops.sheaves._complex import CellComplex
+from sheafops.operators._space import Owner, Space, owner_of, stalks_of
+from sheafops.sheaves._complex import CellComplex, cell_index
 from sheafops.sheaves._graph_input import whole_number
 from sheafops.sheaves._labels import cell_name
 from sheafops.sparse._host import array_module, is_concrete, on_device, stored
@@ -75,16 +75,16 @@ class Graded(Module, _OverComplex):
 
     def __repr__(self) -> str:
         spaces = [self._space(k) for k in range(self.complex.dim + 1)]
-        parts = (f"{s.num_cells} {cell_name(k)}s with {s._stalks}" for k, s in enumerate(spaces))
+        parts = (f"{s.num_cells} {cell_name(k)}s with {stalks_of(s)}" for k, s in enumerate(spaces))
         return f"<{type(self).__name__} {self.name}: {', '.join(parts)}>"
 
     def _repr_html_(self) -> str:
         rows = [("space", "cells", "stalks", "dimension", "inner product")]
         for k in range(self.complex.dim + 1):
             s = self._space(k)
-            weighted = "standard" if s._scales is None else "weighted"
+            weighted = "standard" if s.cell_weights is None else "weighted"
             rows.append(
-                (str(s), f"{s.num_cells} {cell_name(k)}s", str(s._stalks), str(s.size), weighted)
+                (str(s), f"{s.num_cells} {cell_name(k)}s", str(stalks_of(s)), str(s.size), weighted)
             )
         lines = (
             "".join(
@@ -96,6 +96,33 @@ class Graded(Module, _OverComplex):
         return f"<table><caption>{caption}</caption><tr>{'</tr><tr>'.join(lines)}</tr></table>"
 
 
+@final
+class GradedOwner(Owner):
+    graded: Graded
+
+    def cells(self, degree: int) -> list[Hashable]:
+        return self.graded.complex.cells(degree)
+
+    def locator(self, degree: int) -> Callable[[Hashable], tuple[int, int]]:
+        return cell_index(self.graded.complex, degree).locate
+
+
+def graded_of(space: Space) -> Graded | None:
+    """The sheaf or cosheaf that a space belongs to."""
+    owner = owner_of(space)
+    return owner.graded if isinstance(owner, GradedOwner) else None
+
+
+def space_in(F: Graded, k: int) -> Space:
+    """The k-cochains of a sheaf or the k-chains of a cosheaf, for k up to the dimension."""
+    return F._space(F._degree(k))
+
+
+def step_up(F: Graded, k: int) -> Operator:
+    """The map from degree k to k + 1: d on a sheaf, and the adjoint of ∂ on a cosheaf."""
+    return F._up(F._degree(k))
+
+
 def _checked_weights(values: Any, space: Space) -> Array:
     weights = stored(values, f"the weights of {space}")
     if weights.shape not in (space.shape, (space.num_cells,)):
@@ -105,6 +132,6 @@ def _checked_weights(values: Any, space: Space) -> Array:
         )
     if is_concrete(weights) and not (np.asarray(weights) > 0).all():
         raise ValueError(f"the weights of {space} must be positive; one is {np.min(weights):g}")
-    if space._stalks.shape is None and weights.shape != space.shape:
+    if space.stalk_shape is None and weights.shape != space.shape:
         return on_device(array_module(weights).repeat(weights, space.stalk_sizes))
     return weights

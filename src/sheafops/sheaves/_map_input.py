@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from sheafops.operators._stalks import Stalks
-from sheafops.sheaves._complex import CellComplex, require_complex
+from sheafops.sheaves._complex import CellComplex, cell_index, incidence_of, require_complex
 from sheafops.sheaves._graph_input import whole_number
 from sheafops.sheaves._labels import CellIndex, cell_name
 from sheafops.sparse._host import array_module, real_array
@@ -77,7 +77,7 @@ def locate_incidence(indices: list[CellIndex], face: Any, cell: Any) -> tuple[in
 class _DictReader:
     def __init__(self, complex: CellComplex) -> None:
         self.complex, degrees = complex, range(complex.dim + 1)
-        self.indices = [complex._index(k) for k in degrees]
+        self.indices = [cell_index(complex, k) for k in degrees]
         self.sizes = [np.full(complex.num_cells(k), -1) for k in degrees]
         self.has_vectors = [False for _ in degrees]
         self.given: list[dict[tuple[int, int], Any]] = [{} for _ in degrees]
@@ -130,7 +130,7 @@ class _DictReader:
         return Stalks.of_sizes(sizes) if self.has_vectors[k] else Stalks(len(sizes), ())
 
     def maps(self, k: int, stalks: tuple[Stalks, ...]) -> Any:
-        rows = self.complex._incidence[k].rows
+        rows = incidence_of(self.complex, k).rows
         pairs = list(
             zip(np.asarray(rows.columns).tolist(), rows.entry_rows().tolist(), strict=True)
         )

@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from sheafops.operators._linear import named, ragged_diagonal, stalkwise
 from sheafops.operators._operator import Operator
-from sheafops.operators._space import Space
+from sheafops.operators._space import Space, stalks_of
+from sheafops.sheaves._complex import cell_index
 from sheafops.sheaves._construct import as_sheaves, full_maps, incidences, map_shapes, places, runs
 from sheafops.sheaves._cosheaf import Cosheaf
 from sheafops.sheaves._labels import cell_name
@@ -98,7 +99,7 @@ class Morphism(eqx.Module):
 
 
 def _operator(blocks: Array, domain: Space, codomain: Space, name: str) -> Operator:
-    source, target = domain._stalks, codomain._stalks
+    source, target = stalks_of(domain), stalks_of(codomain)
     if source.shape is None or target.shape is None:
         return named(ragged_diagonal(blocks, source, target), domain, codomain, name)
     return named(BlockDiagonal(blocks, source.count), domain, codomain, name)
@@ -109,14 +110,14 @@ def _blocks(matrices: Any, domain: Space, codomain: Space, name: str) -> Array:
         number = real_array(matrices, f"the maps of {name}")
         matrices = array_module(number).broadcast_to(number, (domain.num_cells,))
     operator: Any = stalkwise(matrices, domain, codomain, name=name)
-    return operator.matrix.blocks
+    return operator.storage.blocks
 
 
 def _by_degree(
     source: Sheaf | Cosheaf, maps: Mapping[Any, Any], spaces: list[tuple[Space, Space]]
 ) -> list[Any]:
     complex = source.complex
-    indices = [complex._index(k) for k in range(len(spaces))]
+    indices = [cell_index(complex, k) for k in range(len(spaces))]
     given: list[dict[int, Any]] = [{} for _ in spaces]
     for cell, matrix in maps.items():
         found = ((k, at[0]) for k, index in enumerate(indices) if (at := index.find(cell)))
@@ -130,7 +131,7 @@ def _by_degree(
         shapes = zip(codomain.stalk_sizes.tolist(), domain.stalk_sizes.tolist(), strict=True)
         cells = enumerate(zip(complex.cells(k), shapes, strict=True))
         blocks = [_block(given[k].get(row), *shape, cell) for row, (cell, shape) in cells]
-        shape = [math.prod(space._stalks.shape or ()) for space in (codomain, domain)]
+        shape = [math.prod(space.stalk_shape or ()) for space in (codomain, domain)]
         lists.append(blocks or np.zeros((0, *shape), np.float32))
     return lists
 

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from sheafops.operators._linear import Matrix, grouped_diagonal
 from sheafops.operators._operator import Operator
+from sheafops.operators._space import stalks_of
 from sheafops.sparse import _blocks
 from sheafops.sparse._blocks import Blocks
 from sheafops.sparse._host import eagerly, is_concrete, real_array
@@ -25,17 +26,17 @@ def degree_scaling(d: Matrix, shift: Any) -> Operator:
     if shift.ndim or (is_concrete(shift) and shift < 0):
         raise ValueError(f"shift must be one number, 0 or more, not {shift}")
     nodes, edges = d.domain, d.codomain
-    assert isinstance(d.matrix, BlockSparse)
-    if d.matrix.pattern.rows.width == 2:
-        degrees = eagerly(_degrees, d.matrix, edges._scales)
-        blocks = eagerly(_weighted_root, degrees, nodes._scales, shift)
+    assert isinstance(d.storage, BlockSparse)
+    if d.storage.pattern.rows.width == 2:
+        degrees = eagerly(_degrees, d.storage, edges.cell_weights)
+        blocks = eagerly(_weighted_root, degrees, nodes.cell_weights, shift)
         return Matrix(BlockDiagonal(blocks, nodes.num_cells), nodes, nodes, _SYMBOLS)
     weights, roots = nodes.weights, []
-    for (_, at), degrees in zip(nodes._stalks.groups(), _grouped_degrees(d), strict=True):
+    for (_, at), degrees in zip(stalks_of(nodes).groups(), _grouped_degrees(d), strict=True):
         scales = None if weights is None else weights.ravel()[at]
         roots.append(eagerly(_weighted_root, degrees, scales, shift))
-    if nodes._stalks.shape is None:
-        return Matrix(grouped_diagonal(roots, nodes._stalks), nodes, nodes, _SYMBOLS)
+    if nodes.stalk_shape is None:
+        return Matrix(grouped_diagonal(roots, stalks_of(nodes)), nodes, nodes, _SYMBOLS)
     return Matrix(BlockDiagonal(next(iter(roots), None), nodes.num_cells), nodes, nodes, _SYMBOLS)
 
 
@@ -54,8 +55,8 @@ def _degrees(d: BlockSparse, edge_scales: Array | None) -> Blocks:
 
 def _grouped_degrees(d: Matrix) -> list[Array]:
     """The same for stalks of differing size, as one stack for each size."""
-    stalks, weights = d.domain._stalks, d.codomain.weights
-    entries = d.matrix.entries(d.domain.size)
+    stalks, weights = stalks_of(d.domain), d.codomain.weights
+    entries = d.storage.entries(d.domain.size)
     weighted = entries.values if weights is None else entries.values * weights.ravel()[entries.rows]
     flipped = entries._replace(rows=entries.columns, columns=entries.rows, values=weighted)
     rows, columns, values = entry_product(flipped, entries, d.codomain.size)

@@ -8,7 +8,13 @@ import numpy as np
 from sheafops.operators._stalks import Stalks
 from sheafops.sheaves import _cell_map
 from sheafops.sheaves._cell_map import COLLAPSED, CellMap, first_cells, first_entries
-from sheafops.sheaves._complex import CellComplex, require_complex
+from sheafops.sheaves._complex import (
+    CellComplex,
+    from_levels,
+    level_of,
+    require_complex,
+    require_known,
+)
 from sheafops.sheaves._construct import (
     Either,
     are_multiples,
@@ -20,7 +26,6 @@ from sheafops.sheaves._construct import (
     map_shapes,
     named_like,
     places,
-    require_known,
     runs,
     widest,
 )
@@ -99,7 +104,7 @@ def _induced(complex: CellComplex, rows: np.ndarray) -> tuple[CellComplex, CellM
     kept = [np.isin(np.arange(complex.num_cells(0)), rows)]
     levels, entries = [], []
     for k in range(1, complex.dim + 1):
-        level, (cells, faces) = complex._level(k), incidences(complex, k - 1)
+        level, (cells, faces) = level_of(complex, k), incidences(complex, k - 1)
         whole = np.bincount(cells[~kept[-1][faces]], minlength=complex.num_cells(k)) == 0
         if k > 1 and not whole.any():
             break
@@ -116,7 +121,7 @@ def _induced(complex: CellComplex, rows: np.ndarray) -> tuple[CellComplex, CellM
     if weights is not None:
         weights = array_module(weights).asarray(weights)[np.flatnonzero(kept[1])]
     images = [first_cells(complex)[k] + np.flatnonzero(mask) for k, mask in enumerate(kept)]
-    return CellComplex._from_levels(levels, labels, weights), CellMap(images, entries)
+    return from_levels(levels, labels, weights), CellMap(images, entries)
 
 
 def _pull(F: Sheaf, source: CellComplex, f: CellMap) -> Sheaf:

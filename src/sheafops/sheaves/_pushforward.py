@@ -8,7 +8,7 @@ import numpy as np
 from sheafops.operators._stalks import Stalks
 from sheafops.sheaves import _cell_map
 from sheafops.sheaves._cell_map import COLLAPSED, CellMap
-from sheafops.sheaves._complex import CellComplex, require_complex
+from sheafops.sheaves._complex import CellComplex, require_complex, require_known
 from sheafops.sheaves._construct import (
     Either,
     as_sheaves,
@@ -18,7 +18,6 @@ from sheafops.sheaves._construct import (
     map_shapes,
     named_like,
     places,
-    require_known,
     require_room,
     runs,
 )

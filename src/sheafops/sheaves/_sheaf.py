@@ -16,13 +16,20 @@ from sheafops.operators._operator import Operator
 from sheafops.operators._space import Space
 from sheafops.operators._stalks import Stalks
 from sheafops.sheaves import _map_input
-from sheafops.sheaves._checksum import checksum
 from sheafops.sheaves._coboundary import Coboundary, check_commutes, coordinates
-from sheafops.sheaves._complex import CellComplex, require_complex
-from sheafops.sheaves._graded import Graded
+from sheafops.sheaves._complex import (
+    CellComplex,
+    cell_index,
+    level_of,
+    require_complex,
+    signs_of,
+    tag_of,
+)
+from sheafops.sheaves._graded import Graded, GradedOwner
 from sheafops.sheaves._graph_input import edge_values, whole_number
 from sheafops.sheaves._map_input import Structure
 from sheafops.sheaves._normalize import degree_scaling
+from sheafops.sparse._checksum import checksum
 from sheafops.sparse._host import array_module, is_concrete, on_device, real_array
 from sheafops.sparse._matrices import BlockDiagonal
 
@@ -74,9 +81,8 @@ class Sheaf(Graded):
         require_complex(complex)
         shape = () if stalk is None else (whole_number(stalk, "stalk"),)
         stalks = tuple(Stalks(complex.num_cells(k), shape) for k in range(complex.dim + 1))
-        maps = [
-            np.broadcast_to(np.ones((), jnp.result_type(float)), s.shape) for s in complex._signs
-        ]
+        one = np.ones((), jnp.result_type(float))
+        maps = [np.broadcast_to(one, signs_of(complex, k).shape) for k in range(complex.dim)]
         if complex.weights is None:
             return cls._assemble(complex, (stalks, tuple(maps)), name)
         xp = array_module(complex.weights)
@@ -160,7 +166,7 @@ class Sheaf(Graded):
     def _assemble(cls, complex: CellComplex, structure: Structure, name: str) -> "Sheaf":
         stalks, maps = structure
         parts = tuple(Coboundary.of(complex, k, stalks, values) for k, values in enumerate(maps))
-        tag = checksum(complex._tag, [part.signed_maps for part in parts])
+        tag = checksum(tag_of(complex), [part.signed_maps for part in parts])
         return cls(complex, parts, (None,) * len(stalks), stalks, str(name), tag)
 
     def _maps(self, k: int) -> Array:
@@ -183,7 +189,7 @@ class Sheaf(Graded):
         scales = tuple(given.get(k, old) for k, old in enumerate(self._scales))
         maps = [part.signed_maps for part in self._coboundaries]
         return dataclasses.replace(
-            self, _scales=scales, _tag=checksum(self.complex._tag, maps, scales)
+            self, _scales=scales, _tag=checksum(tag_of(self.complex), maps, scales)
         )
 
     def edge_maps(self) -> tuple[Float[Array, "edges ..."], Float[Array, "edges ..."]]:
@@ -202,9 +208,9 @@ class Sheaf(Graded):
 
     def restriction(self, face: Hashable, cell: Hashable) -> Float[Array, "p q"]:
         """The matrix from the stalk of `face` to that of `cell`, named as in `from_maps`."""
-        indices = [self.complex._index(k) for k in range(self.complex.dim + 1)]
+        indices = [cell_index(self.complex, k) for k in range(self.complex.dim + 1)]
         k, lower, upper = _map_input.locate_incidence(indices, face, cell)
-        level = self.complex._level(k + 1)
+        level = level_of(self.complex, k + 1)
         found = np.flatnonzero(
             level.faces[level.offsets[upper] : level.offsets[upper + 1]] == lower
         )
@@ -253,9 +259,17 @@ class Sheaf(Graded):
         family = (self._stalks, tuple(scales is None for scales in self._scales))
         if k > self.complex.dim:
             return Space(
-                name, k, Stalks(0, self._stalks[-1].shape or ()), None, family, self._tag, self
+                name,
+                k,
+                Stalks(0, self._stalks[-1].shape or ()),
+                None,
+                family,
+                self._tag,
+                GradedOwner(self),
             )
-        return Space(name, k, self._stalks[k], self._scales[k], family, self._tag, self)
+        return Space(
+            name, k, self._stalks[k], self._scales[k], family, self._tag, GradedOwner(self)
+        )
 
     def _up(self, k: int) -> Matrix:
         is_top = k == self.complex.dim

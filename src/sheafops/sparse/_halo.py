@@ -1,4 +1,4 @@
-"""A sparse matrix dealt out over devices by rows. Its product runs inside `jax.shard_map`.
+"""A sparse matrix split over devices by rows. Its product runs inside `jax.shard_map`.
 
 Each device appends to its own cells a *halo*: the other devices' cells that its rows read. Halos
 travel in rounds of `ppermute`, in which a device sends to one other and receives from one, so the
@@ -91,15 +91,15 @@ class _Exchange(NamedTuple):
     routes: list[tuple[tuple[int, int], ...]]
 
 
-class Dealer:
-    """Deals matrices out over a mesh. Those that shared arrays still do afterwards."""
+class MatrixSplitter:
+    """Splits matrices by rows over a mesh. Those that shared arrays still do afterwards."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
         self._plans: dict[Any, Any] = {}
         self._blocks: dict[Identity, Split] = {}
 
-    def deal(self, matrix: BlockSparse, rows: Partition, columns: Partition) -> HaloMatrix:
+    def split(self, matrix: BlockSparse, rows: Partition, columns: Partition) -> HaloMatrix:
         layout = Identity(matrix.pattern.rows.offsets, matrix.pattern.rows.columns, matrix.centred)
         key = (layout, rows.slots.tobytes(), columns.slots.tobytes())
         if key not in self._plans:

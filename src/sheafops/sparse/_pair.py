@@ -1,7 +1,7 @@
 """Two matrices on one graph applied to one input, in a single pass.
 
 Gathering the neighbours' values is most of the work of a product with narrow blocks, so a weighted
-graph Laplacian costs little when it rides along with a gradient.
+graph Laplacian costs little when it shares the pass of a gradient.
 """
 
 from typing import Any
@@ -12,39 +12,37 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from sheafops.sparse._blocks import block_shape
-from sheafops.sparse._matrices import AbstractMatrix, BlockSparse
+from sheafops.sparse._matrices import BlockSparse
 from sheafops.sparse._native import backend
 
 _Results = tuple[Array, Array]
 
 
-def can_ride(matrix: AbstractMatrix, rider: AbstractMatrix) -> bool:
+def can_pair(matrix: BlockSparse, scalar: BlockSparse) -> bool:
     """Whether `apply_pair` takes these two."""
-    if not (isinstance(matrix, BlockSparse) and isinstance(rider, BlockSparse)):
-        return False
     return (
         matrix.centred
-        and rider.centred
-        and matrix.pattern.rows is rider.pattern.rows
+        and scalar.centred
+        and matrix.pattern.rows is scalar.pattern.rows
         and block_shape(matrix.values) in ((1, 1), (2, 1), (3, 1))
-        and block_shape(rider.values) == (1, 1)
+        and block_shape(scalar.values) == (1, 1)
     )
 
 
-def apply_pair(matrix: BlockSparse, rider: BlockSparse, x: Float[Array, "size c"]) -> _Results:
+def apply_pair(matrix: BlockSparse, scalar: BlockSparse, x: Float[Array, "size c"]) -> _Results:
     """Both products with `x`. They can be differentiated, but not transposed directly."""
     if x.shape == (matrix.pattern.shape[1], 1) and x.dtype == jnp.float32 and backend() == "native":
-        return _together(matrix, rider, x)
-    return _apart(matrix, rider, x)
+        return _together(matrix, scalar, x)
+    return _apart(matrix, scalar, x)
 
 
-def _apart(matrix: BlockSparse, rider: BlockSparse, x: Array) -> _Results:
-    return matrix.apply(x), rider.apply(x)
+def _apart(matrix: BlockSparse, scalar: BlockSparse, x: Array) -> _Results:
+    return matrix.apply(x), scalar.apply(x)
 
 
-def _natively(matrix: BlockSparse, rider: BlockSparse, x: Array) -> _Results:
+def _natively(matrix: BlockSparse, scalar: BlockSparse, x: Array) -> _Results:
     rows = matrix.pattern.rows
-    blocks = [a.values.astype(x.dtype).ravel() for a in (matrix, rider)]
+    blocks = [a.values.astype(x.dtype).ravel() for a in (matrix, scalar)]
     shapes = [(len(x), len(blocks[0]) // len(rows.columns)), (len(x),)]
     results = [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes]
     run = jax.ffi.ffi_call("sheafops_pair", results, vmap_method="sequential")
@@ -54,8 +52,8 @@ def _natively(matrix: BlockSparse, rider: BlockSparse, x: Array) -> _Results:
 
 @jax.custom_jvp
 @jax.jit
-def _together(matrix: BlockSparse, rider: BlockSparse, x: Array) -> _Results:
-    return jax.lax.platform_dependent(matrix, rider, x, cpu=_natively, default=_apart)
+def _together(matrix: BlockSparse, scalar: BlockSparse, x: Array) -> _Results:
+    return jax.lax.platform_dependent(matrix, scalar, x, cpu=_natively, default=_apart)
 
 
 def _together_jvp(primals: Any, tangents: Any) -> tuple[_Results, _Results]:

@@ -1,52 +1,60 @@
 """Choosing a device for every cell of a fused expression, and rebuilding it for one device."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from sheafops.operators._fuse import acts_on_cells
+from sheafops.operators._algebra import Combination, leaves_of
+from sheafops.operators._fuse import acts_on_cells, at_cells
 from sheafops.operators._fused import Renumbered
-from sheafops.operators._leaves import leaves_of, map_leaves
-from sheafops.operators._lift import Lift
 from sheafops.operators._linear import Matrix
 from sheafops.operators._operator import Operator
-from sheafops.sparse._halo import Dealer, split_rows
-from sheafops.sparse._matrices import BlockDiagonal, BlockSparse, Dense
+from sheafops.operators._space import bare
+from sheafops.operators._unweighted import Opaque
+from sheafops.sparse._halo import MatrixSplitter, split_rows
+from sheafops.sparse._matrices import BlockSparse, Dense
 from sheafops.sparse._partition import Partition, bisection, connectivity, even_counts, following
 
 # Spaces with equally many cells share a partition, so that `identify` moves nothing.
 Partitions = dict[int, Partition]
 
 
-def deal(plain: Operator, mesh: Mesh) -> tuple[Operator, Partition, Partition]:
+def localize(plain: Operator, mesh: Mesh) -> tuple[Operator, Partition, Partition]:
     """One device's operator, over split arrays, and the partitions of its domain and codomain."""
     found = list(_leaves(plain, None))
     for leaf, _ in found:
         _check(leaf, mesh.size)
     partitions = _partitions(found, mesh.size)
-    local = _rebuild(plain, partitions, Dealer(mesh), mesh)
+    local = _rebuild(plain, partitions, MatrixSplitter(mesh), mesh)
     return local, partitions[plain.domain.num_cells], partitions[plain.codomain.num_cells]
 
 
-def _leaves(op: Operator, within: Renumbered | None) -> Iterator[tuple[Any, Renumbered | None]]:
+def _leaves(
+    op: Operator, within: Renumbered | None
+) -> Iterator[tuple[Operator, Renumbered | None]]:
     for leaf in leaves_of(op):
         yield from _leaves(leaf.body, leaf) if isinstance(leaf, Renumbered) else [(leaf, within)]
 
 
-def _check(leaf: Any, devices: int) -> None:
-    cells, matrix = (leaf.codomain.num_cells, leaf.domain.num_cells), getattr(leaf, "matrix", None)
-    if isinstance(matrix, Dense):
+def _check(leaf: Operator, devices: int) -> None:
+    cells = (leaf.codomain.num_cells, leaf.domain.num_cells)
+    matrix = leaf.storage if isinstance(leaf, Matrix) else None
+    if isinstance(leaf, Opaque):
+        problem = (
+            "it is sharded already, or acts on whole cochains, so which values a device needs is "
+            "unknown; shard the other parts first, and compose them with it"
+        )
+    elif isinstance(matrix, Dense):
         problem = "its graph is complete, so every device would need every value"
     elif min(cells) < devices:
         problem = f"it has {min(cells)} cells for {devices} devices"
     elif acts_on_cells(leaf, cells[0]):
         return
     elif not isinstance(matrix, BlockSparse):
-        problem = "it is sharded already, or its stalks differ in size"
+        problem = "its stalks differ in size"
     elif matrix.pattern.shape != cells or not matrix.pattern.num_entries:
         problem = "it is empty, or is stored number by number and not in one block for each cell"
     else:
@@ -54,12 +62,12 @@ def _check(leaf: Any, devices: int) -> None:
     raise ValueError(f"cannot shard the factor {leaf}: {problem}")
 
 
-def _partitions(found: list[tuple[Any, Renumbered | None]], parts: int) -> Partitions:
+def _partitions(found: list[tuple[Operator, Renumbered | None]], parts: int) -> Partitions:
     """Cut the largest matrix's graph, and let the other sets of cells follow."""
     sparse = [
-        (leaf.matrix, within)
+        (leaf.storage, within)
         for leaf, within in found
-        if not acts_on_cells(leaf, leaf.domain.num_cells)
+        if isinstance(leaf, Matrix) and isinstance(leaf.storage, BlockSparse)
     ]
     sparse.sort(key=lambda pair: -pair[0].pattern.num_entries)
     partitions: Partitions = {}
@@ -85,24 +93,20 @@ def _partitions(found: list[tuple[Any, Renumbered | None]], parts: int) -> Parti
     return partitions
 
 
-def _rebuild(op: Operator, partitions: Partitions, dealer: Dealer, mesh: Mesh) -> Operator:
-    def local(leaf: Any) -> Operator:
-        source, target = (partitions[space.num_cells] for space in (leaf.domain, leaf.codomain))
-        if isinstance(leaf, Renumbered):
-            inner = source.renumbered(np.asarray(leaf.order), np.asarray(leaf.rank))
-            return _rebuild(leaf.body, {len(inner.slots): inner}, dealer, mesh)
+def _rebuild(
+    op: Operator, partitions: Partitions, splitter: MatrixSplitter, mesh: Mesh
+) -> Operator:
+    if isinstance(op, Combination):
+        return op.map(lambda child: _rebuild(child, partitions, splitter, mesh))
+    source, target = (partitions[space.num_cells] for space in (op.domain, op.codomain))
+    if isinstance(op, Renumbered):
+        inner = source.renumbered(np.asarray(op.order), np.asarray(op.rank))
+        return _rebuild(op.body, {len(inner.slots): inner}, splitter, mesh)
+    if isinstance(op, Matrix) and isinstance(op.storage, BlockSparse):
+        spaces = bare(op.domain, source.width), bare(op.codomain, target.width)
+        return Matrix(splitter.split(op.storage, target, source), *spaces, op.symbols)
 
-        def split(array: Any) -> Any:
-            return split_rows(array, source.cells, mesh) if eqx.is_array(array) else array
+    def split(array: object) -> object:
+        return split_rows(array, source.cells, mesh) if eqx.is_array(array) else array
 
-        spaces = (leaf.domain._resized(source.width), leaf.codomain._resized(target.width))
-        if isinstance(leaf, Lift):
-            return Lift(leaf.fn, jax.tree.map(split, leaf.params), *spaces, leaf.name)
-        if isinstance(leaf.matrix, BlockSparse):
-            return Matrix(dealer.deal(leaf.matrix, target, source), *spaces, leaf.symbols)
-        blocks = leaf.matrix.blocks
-        blocks = split(blocks) if blocks is not None and len(blocks) > 1 else blocks
-        matrix = BlockDiagonal(blocks, source.width, leaf.matrix.transposed)
-        return Matrix(matrix, *spaces, leaf.symbols)
-
-    return map_leaves(op, local)
+    return at_cells(op, source.width, lambda arrays: jax.tree.map(split, arrays))

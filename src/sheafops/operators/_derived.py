@@ -1,0 +1,126 @@
+"""Adjoints, Jacobians and matrices of operators that may have nothing but `apply`."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from sheafops.operators._formula import bracketed
+from sheafops.operators._operator import Flat, Operator
+from sheafops.operators._space import Space, weighed
+from sheafops.sparse._host import is_concrete
+
+
+@final
+class Adjoint(Operator):
+    """The adjoint of a linear operand, by reverse-mode differentiation."""
+
+    operand: Operator
+    is_linear = True
+
+    @property
+    def domain(self) -> Space:
+        return self.operand.codomain
+
+    @property
+    def codomain(self) -> Space:
+        return self.operand.domain
+
+    @eqx.filter_jit
+    def apply(self, x: Flat) -> Flat:
+        zero = jnp.zeros((self.codomain.size, x.shape[1]), x.dtype)
+        _, pull_back = jax.vjp(lambda v: checked_apply(self.operand, v), zero)
+        return weighed(pull_back(weighed(x, self.domain))[0], self.codomain, -1)
+
+    def adjoint(self) -> Operator:
+        return self.operand
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        left, right = (
+            scipy.sparse.diags_array(np.ones(X.size) if X.weights is None else np.ravel(X.weights))
+            for X in (self.codomain, self.domain)
+        )
+        return left.astype(float).power(-1) @ matrix_of(self.operand).T @ right
+
+    def formula(self) -> str:
+        return f"{bracketed(self.operand)}*"
+
+
+@final
+class Jacobian(Operator):
+    """The operand's derivative at a point, by forward-mode differentiation."""
+
+    operand: Operator
+    point: Flat
+    is_linear = True
+
+    @property
+    def domain(self) -> Space:
+        return self.operand.domain
+
+    @property
+    def codomain(self) -> Space:
+        return self.operand.codomain
+
+    @eqx.filter_jit
+    def apply(self, x: Flat) -> Flat:
+        point = jnp.broadcast_to(self.point.astype(x.dtype), x.shape)
+        return jax.jvp(lambda v: checked_apply(self.operand, v), (point,), (x,))[1]
+
+    def adjoint(self) -> Operator:
+        return Adjoint(self)
+
+    def formula(self) -> str:
+        return f"{bracketed(self.operand)}′"
+
+
+def checked_apply(op: Operator, x: Flat) -> Flat:
+    """`op.apply(x)` in the dtype of x, with a subclass's usual mistakes named."""
+    try:
+        y = jnp.asarray(op.apply(x))
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            f"JAX cannot trace {op}: write it with jax.numpy, and jnp.where in place of if"
+        ) from error
+    if y.shape != (op.codomain.size, x.shape[1]):
+        raise ValueError(
+            f"{op}.apply returned shape {y.shape} for {x.shape}; it takes flattened cochains with "
+            f"a last axis of channels, and must return shape {(op.codomain.size, x.shape[1])}"
+        )
+    if jnp.iscomplexobj(y) and not jnp.iscomplexobj(x):
+        raise ValueError(f"{op} returns complex numbers, but {op.codomain} is real")
+    return y.astype(x.dtype)
+
+
+def require_truly_linear(op: Operator) -> None:
+    """Try the claim on random cochains before relying on it. Traced values cannot be tried."""
+    if not is_concrete(op):
+        return
+    u, v = np.random.default_rng(0).normal(size=(2, op.domain.size))
+    images = checked_apply(op, jnp.asarray(np.stack([u, v, u - 2 * v], axis=1)))
+    if is_concrete(images):
+        images = np.asarray(images)
+        if np.linalg.norm(images @ [1, -2, -1]) > 1e-2 * np.linalg.norm(images):
+            raise ValueError(
+                f"{op} is declared linear, but A(u − 2v) is not A(u) − 2A(v); declare it "
+                "nonlinear, and check that it treats each channel on its own"
+            )
+
+
+def has_matrix(op: Operator) -> bool:
+    """Whether it, and every operator that it holds, has a `matrix` of its own."""
+    held = jax.tree.leaves(vars(op), is_leaf=lambda node: isinstance(node, Operator | Space))
+    parts = [node for node in held if isinstance(node, Operator)]
+    return type(op).matrix is not Operator.matrix and all(map(has_matrix, parts))
+
+
+def matrix_of(op: Operator) -> scipy.sparse.csr_array:
+    """`op.matrix()` as CSR in double precision, whichever form a subclass gave it."""
+    given, shape = op.matrix(), (op.codomain.size, op.domain.size)
+    matrix = scipy.sparse.csr_array(given if scipy.sparse.issparse(given) else np.asarray(given))
+    if matrix.shape != shape:
+        raise ValueError(f"the matrix of {op} must have shape {shape}, not {matrix.shape}")
+    return scipy.sparse.csr_array(matrix, dtype=np.result_type(matrix.data, np.float64))
