@@ -5,12 +5,12 @@ in reverse mode, and a whole chain of small matrices and lifted functions can be
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, Float, PyTree
 
 Coordinates = list[Float[Array, "cells *channels"]]
 
@@ -28,7 +28,7 @@ def by_coordinates(
     closed = jax.make_jaxpr(action)(jax.eval_shape(_split, stalks))
     steps = sum(_is_step(eqn, cells) for eqn in closed.jaxpr.eqns)
     is_long = steps * len(closed.out_avals) > _LONGEST_LOOP and jax.default_backend() == "cpu"
-    run: Callable[..., Any] = _apart if is_long else lambda function, value: function(value)
+    run: Callable[..., PyTree] = _apart if is_long else lambda function, value: function(value)
     y = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *run(_split, stalks))
     return run(_join, y).reshape(-1, x.shape[1])
 
@@ -41,17 +41,17 @@ def _join(coordinates: Coordinates) -> Array:
     return jnp.stack(coordinates, axis=1)
 
 
-def _is_step(eqn: Any, cells: int) -> bool:
+def _is_step(eqn: JaxprEqn, cells: int) -> bool:
     """Whether an equation computes something at every cell."""
     shapes = [getattr(var.aval, "shape", ())[:1] for var in eqn.outvars]
     return shapes == [(cells,)] and eqn.primitive.name not in _FREE
 
 
 @jax.jit(static_argnums=0)
-def _apart(function: Callable[[Any], Any], value: Any) -> Any:
+def _apart(function: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
     """`function(value)` in a loop of its own. JAX 0.10 fuses across a barrier, but not a branch."""
 
-    def never(value: Any) -> Any:
+    def never(value: PyTree) -> PyTree:
         return jax.tree.map(jnp.zeros_like, function(value))
 
     return jax.lax.cond(jax.lax.optimization_barrier(jnp.array(True)), function, never, value)

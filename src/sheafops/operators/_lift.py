@@ -80,18 +80,20 @@ class Lift(Operator):
         return self.name
 
 
-def rows_of(params: PyTree, cells: Any) -> PyTree:
+def rows_of(params: PyTree, cells: np.ndarray | int) -> PyTree:
     """The parameters of some of the cells."""
     return jax.tree.map(lambda leaf: leaf[cells] if eqx.is_array(leaf) else leaf, params)
 
 
-def over_cells(action: Callable[[Any, PyTree], Any], vectors: Any, params: PyTree) -> Any:
+def over_cells(
+    action: Callable[[PyTree, PyTree], PyTree], vectors: PyTree, params: PyTree
+) -> PyTree:
     arrays, rest = eqx.partition(params, eqx.is_array)
     return jax.vmap(lambda vector, row: action(vector, eqx.combine(row, rest)))(vectors, arrays)
 
 
 def lift(
-    fn: Callable[..., Any],
+    fn: Callable[..., ArrayLike],
     space: Space,
     codomain: Space | None = None,
     *,

@@ -20,7 +20,15 @@ from sheafops.operators._space import (
     stalks_of,
 )
 from sheafops.operators._stalks import Stalks
-from sheafops.sparse._host import array_module, eagerly, is_concrete, on_device, real_array, stored
+from sheafops.sparse._host import (
+    Numbers,
+    array_module,
+    eagerly,
+    is_concrete,
+    on_device,
+    real_array,
+    stored,
+)
 from sheafops.sparse._matrices import (
     AbstractMatrix,
     BlockDiagonal,
@@ -80,7 +88,7 @@ def named(matrix: AbstractMatrix, domain: Space, codomain: Space, name: str) -> 
     return Matrix(matrix, domain, codomain, (name, f"{name}*"))
 
 
-def scaling(factors: Any, space: Space) -> Matrix:
+def scaling(factors: Numbers, space: Space) -> Matrix:
     """A plain operator that multiplies by one number, by one per cell, or by one per coordinate."""
     if factors.ndim == 0:
         factors = array_module(factors).asarray(factors).reshape(1)
@@ -99,7 +107,7 @@ def between_weights(plain: Operator, domain: Space, codomain: Space, power: int 
     return product_of([*weights(codomain, -power), plain, *weights(domain, power)])
 
 
-def ragged_diagonal(values: Any, source: Stalks, target: Stalks) -> BlockSparse:
+def ragged_diagonal(values: Numbers, source: Stalks, target: Stalks) -> BlockSparse:
     """A block for each cell, of differing sizes, from all their entries in row-major order."""
     cells = np.arange(source.count)
     _, rows, columns = block_entries(cells, cells, target.sizes, source.sizes)

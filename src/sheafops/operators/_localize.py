@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
 from sheafops.operators._algebra import Combination, leaves_of
 from sheafops.operators._fuse import acts_on_cells, at_cells
@@ -106,7 +107,7 @@ def _rebuild(
         spaces = bare(op.domain, source.width), bare(op.codomain, target.width)
         return Matrix(splitter.split(op.storage, target, source), *spaces, op.symbols)
 
-    def split(array: object) -> object:
+    def split(array: PyTree) -> PyTree:
         return split_rows(array, source.cells, mesh) if eqx.is_array(array) else array
 
     return at_cells(op, source.width, lambda arrays: jax.tree.map(split, arrays))

@@ -196,7 +196,7 @@ def is_cellwise(op: Operator, count: int) -> bool:
     )
 
 
-def _is_square_block(op: Any) -> bool:
+def _is_square_block(op: Operator) -> bool:
     if not (isinstance(op, Matrix) and isinstance(op.storage, BlockDiagonal)):
         return False
     blocks = op.storage.blocks

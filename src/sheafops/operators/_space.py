@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, UInt32
 from sheafops.operators._stalks import Stalks
 from sheafops.sparse._checksum import checksum
 from sheafops.sparse._host import (
+    Values,
     array_module,
     float_array,
     gathered,
@@ -136,7 +137,7 @@ class Space(Module):
             return dict(zip(keys, xp.split(array, np.cumsum(self.stalk_sizes)[:-1]), strict=True))
         return dict(zip(keys, array, strict=True))
 
-    def from_dict(self, values: Mapping[Any, Any]) -> Float[Array, "*shape"]:
+    def from_dict(self, values: Mapping[Any, Values]) -> Float[Array, "*shape"]:
         """The element with these vectors at these cells, and zero at the others.
 
         A cell named against its orientation, such as (head, tail), has its vector negated.
@@ -158,7 +159,7 @@ class Space(Module):
             if vector.ndim > 2 or len(vector) != sizes[row]:
                 raise ValueError(
                     f"the stalk at {cell!r} has dimension {sizes[row]}, "
-                    f"but its value has shape {np.shape(value)}"
+                    f"but its value has shape {vector.shape}"
                 )
             given[row] = sign * vector
         channels = {vector.shape[1:] for vector in given.values()} or {()}

@@ -11,10 +11,11 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
-from jaxtyping import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jaxtyping import Array, PyTree
 
 _MOST_TERMS = 8
 _MOST_NUMBERS = 16
@@ -55,11 +56,11 @@ class _Value:
         return _holding(jnp.unstack(jnp.ravel(whole)) if shape else [whole], shape)
 
 
-def _holding(scalars: Iterable[Any], shape: tuple[int, ...]) -> np.ndarray:
+def _holding(scalars: Iterable[object], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(scalars, object, math.prod(shape)).reshape(shape)
 
 
-def _has_short_sum(closed: Any) -> bool:
+def _has_short_sum(closed: ClosedJaxpr) -> bool:
     return any(
         _has_short_sum(eqn.params["jaxpr"])
         if eqn.primitive.name == "jit"
@@ -68,7 +69,7 @@ def _has_short_sum(closed: Any) -> bool:
     )
 
 
-def _evaluate(closed: Any, args: Sequence[_Value]) -> list[_Value]:
+def _evaluate(closed: ClosedJaxpr, args: Sequence[_Value]) -> list[_Value]:
     jaxpr = closed.jaxpr
     known = dict(zip(jaxpr.invars, args, strict=True))
     known.update(zip(jaxpr.constvars, map(_Value, closed.consts), strict=True))
@@ -89,21 +90,21 @@ def _evaluate(closed: Any, args: Sequence[_Value]) -> list[_Value]:
     return read(jaxpr.outvars)
 
 
-def _bind(eqn: Any, *args: Any) -> Any:
+def _bind(eqn: JaxprEqn, *args: object) -> Any:
     with eqn.ctx.manager:
         return eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
 
 
-def _listed(eqn: Any, result: Any) -> Sequence[Any]:
+def _listed(eqn: JaxprEqn, result: Any) -> Sequence[Any]:
     return result if eqn.primitive.multiple_results else [result]
 
 
-def _rule(eqn: Any) -> Callable[..., Any] | None:
+def _rule(eqn: JaxprEqn) -> Callable[..., np.ndarray | list[np.ndarray]] | None:
     """How to carry out an equation on parts, if its arrays are small and there is a way."""
     name = eqn.primitive.name
     if name not in _RULES:
         return None
-    arrays = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+    arrays = _types(*eqn.invars, *eqn.outvars)
     if not all(0 < a.size <= _MOST_NUMBERS and isinstance(a.dtype, np.dtype) for a in arrays):
         return None
     if name in _COMBINE and arrays[0].size > _MOST_TERMS * arrays[-1].size:
@@ -119,18 +120,22 @@ def _rule(eqn: Any) -> Callable[..., Any] | None:
     return _RULES[name]
 
 
-def _shape(eqn: Any) -> tuple[int, ...]:
-    return eqn.outvars[0].aval.shape
+def _types(*atoms: Any) -> list[jax.core.ShapedArray]:
+    return [atom.aval for atom in atoms]
 
 
-def _each(eqn: Any, *inputs: np.ndarray) -> np.ndarray:
+def _shape(eqn: JaxprEqn) -> tuple[int, ...]:
+    return _types(*eqn.outvars)[0].shape
+
+
+def _each(eqn: JaxprEqn, *inputs: np.ndarray) -> np.ndarray:
     rows = zip(*(np.broadcast_to(parts, _shape(eqn)).flat for parts in inputs), strict=True)
     return _holding((_bind(eqn, *row) for row in rows), _shape(eqn))
 
 
-def _each_in_one_loop(eqn: Any, *inputs: np.ndarray) -> np.ndarray:
+def _each_in_one_loop(eqn: JaxprEqn, *inputs: np.ndarray) -> np.ndarray:
     """XLA ends a loop at a root or quotient with several uses. An exact copy hides them from it."""
-    parts, dtype = _each(eqn, *inputs), eqn.outvars[0].aval.dtype
+    parts, dtype = _each(eqn, *inputs), _types(*eqn.outvars)[0].dtype
     if not jnp.issubdtype(dtype, jnp.floating):
         return parts
     bits = jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant
@@ -143,7 +148,7 @@ def _terms(parts: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     return last.reshape(-1, math.prod(parts.shape[axis] for axis in axes))
 
 
-def _reduce(eqn: Any, parts: np.ndarray) -> np.ndarray:
+def _reduce(eqn: JaxprEqn, parts: np.ndarray) -> np.ndarray:
     combine, rows = _COMBINE[eqn.primitive.name], _terms(parts, eqn.params["axes"])
     reduce = _total if combine is jnp.add else functools.partial(_extreme, combine)
     return _holding((reduce([jnp.asarray(term) for term in row]) for row in rows), _shape(eqn))
@@ -159,7 +164,9 @@ def _extreme(combine: Callable[[Array, Array], Array], terms: list[Array]) -> Ar
 
 
 @_extreme.defjvp
-def _extreme_jvp(combine: Any, primals: Any, tangents: Any) -> tuple[Array, Any]:
+def _extreme_jvp(
+    combine: Callable[[Array, Array], Array], primals: PyTree, tangents: PyTree
+) -> tuple[Array, Array]:
     """Tied terms share the derivative equally, as they do in `jnp.max`."""
     value = _extreme(combine, primals[0])
     if not jnp.issubdtype(value.dtype, jnp.inexact):
@@ -168,29 +175,29 @@ def _extreme_jvp(combine: Any, primals: Any, tangents: Any) -> tuple[Array, Any]
     return value, _total(map(jnp.multiply, ties, tangents[0])) / _total(ties)
 
 
-def _dot(eqn: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _dot(eqn: JaxprEqn, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     left, right = map(_terms, (a, b), eqn.params["dimension_numbers"][0])
     sums = (_total(map(jnp.multiply, u, v)) for u in left for v in right)
     return _holding(sums, _shape(eqn))
 
 
-def _broadcast(eqn: Any, parts: np.ndarray) -> np.ndarray:
+def _broadcast(eqn: JaxprEqn, parts: np.ndarray) -> np.ndarray:
     sizes = dict(zip(eqn.params["broadcast_dimensions"], parts.shape, strict=True))
     padded = parts.reshape([sizes.get(axis, 1) for axis in range(len(_shape(eqn)))])
     return np.broadcast_to(padded, _shape(eqn))
 
 
-def _slice(eqn: Any, parts: np.ndarray) -> np.ndarray:
+def _slice(eqn: JaxprEqn, parts: np.ndarray) -> np.ndarray:
     start, stop, step = (eqn.params[key] for key in ("start_indices", "limit_indices", "strides"))
     return parts[(*map(slice, start, stop, step or [1] * parts.ndim), ...)]
 
 
-def _unstack(eqn: Any, parts: np.ndarray) -> list[np.ndarray]:
+def _unstack(eqn: JaxprEqn, parts: np.ndarray) -> list[np.ndarray]:
     first = np.moveaxis(parts, eqn.params["axis"], 0)
     return [first[i, ...] for i in range(len(first))]
 
 
-_RULES: dict[str, Callable[..., Any]] = {
+_RULES: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _each),
     **dict.fromkeys(("div", "rsqrt", "sqrt"), _each_in_one_loop),
     **dict.fromkeys(_COMBINE, _reduce),

@@ -1,6 +1,6 @@
 """Maps between complexes: where each cell and each incidence goes, given where the nodes go."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,11 +49,13 @@ def node_rows(complex: CellComplex, labels: Any) -> np.ndarray:
         raise ValueError("nodes must be given as a flat list of their labels") from None
 
 
-def _has_booleans(labels: Any) -> bool:
+def _has_booleans(labels: Iterable[object]) -> bool:
     return not {bool, np.bool_}.isdisjoint(map(type, labels))
 
 
-def read_node_map(source: CellComplex, target: CellComplex, nodes: Any) -> np.ndarray:
+def read_node_map(
+    source: CellComplex, target: CellComplex, nodes: Iterable[Hashable]
+) -> np.ndarray:
     if isinstance(nodes, Mapping):
         if missing := [label for label in source.labels if label not in nodes]:
             raise ValueError(f"the map gives no image for the node {missing[0]!r}; add one")
@@ -70,7 +72,7 @@ def extend(
     source: CellComplex,
     target: CellComplex,
     nodes: np.ndarray,
-    edges: Any = None,
+    edges: object = None,
     *,
     is_inclusion: bool = False,
 ) -> CellMap:
@@ -104,7 +106,7 @@ def _lookup(table: np.ndarray, keys: np.ndarray, in_order: bool) -> tuple[np.nda
 
 
 def _edge_images(
-    source: CellComplex, target: CellComplex, ends: np.ndarray, given: Any, is_inclusion: bool
+    source: CellComplex, target: CellComplex, ends: np.ndarray, given: object, is_inclusion: bool
 ) -> np.ndarray:
     key = np.array([target.num_cells(0), 1], np.int64)
     table = np.asarray(target.edges) @ key
@@ -132,7 +134,7 @@ def _edge_images(
 
 
 def _given_edges(
-    source: CellComplex, target: CellComplex, ends: np.ndarray, given: Any
+    source: CellComplex, target: CellComplex, ends: np.ndarray, given: object
 ) -> list[tuple[int, int]]:
     if given is None:
         return []

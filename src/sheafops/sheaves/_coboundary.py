@@ -1,7 +1,6 @@
 """A sheaf's coboundary in one degree: its restriction maps, signed, in a sparse matrix."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from sheafops.operators._stalks import Stalks
 from sheafops.sheaves._complex import CellComplex, incidence_of, signs_of
 from sheafops.sheaves._labels import cell_name
 from sheafops.sparse._host import (
+    Numbers,
     aligned_empty,
     array_module,
     eagerly,
@@ -39,7 +39,7 @@ class Coboundary(Module):
 
     @classmethod
     def of(
-        cls, complex: CellComplex, k: int, stalks: tuple[Stalks, ...], maps: Any
+        cls, complex: CellComplex, k: int, stalks: tuple[Stalks, ...], maps: Numbers
     ) -> "Coboundary":
         require_range(maps, "the restriction maps")
         signed = _signed(complex, k, stalks, maps)
@@ -73,7 +73,7 @@ def coordinates(
     return block_entries(rows.entry_rows(), faces, stalks[k + 1].sizes, stalks[k].sizes)
 
 
-def _signed(complex: CellComplex, k: int, stalks: tuple[Stalks, ...], maps: Any) -> Array:
+def _signed(complex: CellComplex, k: int, stalks: tuple[Stalks, ...], maps: Numbers) -> Array:
     xp = array_module(signs_of(complex, k), maps)
     signs, dtype = xp.asarray(signs_of(complex, k)), jax.dtypes.canonicalize_dtype(maps.dtype)
     if _is_ragged(k, stalks):
@@ -99,7 +99,9 @@ def check_commutes(
 ) -> None:
     """Refuse the coboundaries d^k and d^(k+1) unless their product vanishes, block by block."""
 
-    def block_norms(matrix: Any, target: int, source: int) -> Any:
+    def block_norms(
+        matrix: scipy.sparse.csr_array, target: int, source: int
+    ) -> scipy.sparse.csr_array:
         coo, (a, b) = matrix.tocoo(), (stalks[target], stalks[source])
         rows, columns = (np.repeat(np.arange(s.count), s.sizes) for s in (a, b))
         entries = (coo.data**2, (rows[coo.row], columns[coo.col]))

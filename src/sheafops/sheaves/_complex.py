@@ -1,7 +1,7 @@
 """Cell complexes: graphs, simplicial complexes and polygonal meshes."""
 
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -102,7 +102,9 @@ class CellComplex(Module):
         return from_levels(levels, list(graph), read.weights)
 
     @classmethod
-    def from_simplices(cls, simplices: Any, num_nodes: int | None = None) -> "CellComplex":
+    def from_simplices(
+        cls, simplices: Iterable[Iterable[Hashable]], num_nodes: int | None = None
+    ) -> "CellComplex":
         """The simplicial complex of these lists of nodes, of any lengths, and all their faces.
 
         Its nodes are the labels that occur, in sorted order, or 0 to `num_nodes` − 1 if that is
@@ -112,7 +114,9 @@ class CellComplex(Module):
         return from_levels(_higher_cells.simplex_levels(listed), listed.labels)
 
     @classmethod
-    def from_polygons(cls, faces: Any, num_nodes: int | None = None) -> "CellComplex":
+    def from_polygons(
+        cls, faces: Iterable[Iterable[Hashable]], num_nodes: int | None = None
+    ) -> "CellComplex":
         """The surface with these faces, each a list of the nodes around it.
 
         Faces keep their order and direction. Nodes and edges are as in `from_simplices`.

@@ -20,10 +20,11 @@ from sheafops.sheaves._graded import graded_of
 from sheafops.sheaves._labels import cell_name
 from sheafops.sheaves._parser import Composition, Name, Node, Total, parse
 
+Names = dict[str, Any]
 _GOES_UP = {"d": True, "δ": False, "delta": False, "∂": False, "boundary": False}
 
 
-def compose(text: str, space: Space, /, **names: Any) -> Operator:
+def compose(text: str, space: Space, /, **names: object) -> Operator:
     """Build an operator from its formula, read from right to left starting in `space`.
 
     | write | or | for |
@@ -60,7 +61,7 @@ def compose(text: str, space: Space, /, **names: Any) -> Operator:
     return op
 
 
-def _resolve(node: Node, space: Space, names: dict[str, Any]) -> Operator:
+def _resolve(node: Node, space: Space, names: Names) -> Operator:
     if isinstance(node, Total):
         terms = [(minus, _resolve(term, space, names)) for minus, term in node.terms]
         return sum_of([-term if minus else term for minus, term in terms])
@@ -76,13 +77,13 @@ def _resolve(node: Node, space: Space, names: dict[str, Any]) -> Operator:
     return op
 
 
-def _composition(nodes: list[Node], space: Space, names: dict[str, Any]) -> Operator:
+def _composition(nodes: list[Node], space: Space, names: Names) -> Operator:
     if len(nodes) > 1 and (number := _as_number(nodes[0], names)) is not None:
         return number * _chain(nodes[1:], space, names)
     return _chain(nodes, space, names)
 
 
-def _chain(nodes: list[Node], space: Space, names: dict[str, Any]) -> Operator:
+def _chain(nodes: list[Node], space: Space, names: Names) -> Operator:
     factors: list[Operator] = []
     for node in reversed(nodes):
         try:
@@ -94,20 +95,20 @@ def _chain(nodes: list[Node], space: Space, names: dict[str, Any]) -> Operator:
     return product_of(factors)
 
 
-def _as_number(node: Node, names: dict[str, Any]) -> Any:
+def _as_number(node: Node, names: Names) -> Any:
     value = names.get(node.text) if isinstance(node, Name) else node
     is_number = isinstance(value, int | float) or getattr(value, "shape", None) == ()
     return value if is_number else None
 
 
-def _named(name: Name, space: Space, names: dict[str, Any]) -> Operator:
+def _named(name: Name, space: Space, names: Names) -> Operator:
     if name.text not in names:
         return _built_in(name, space, names)
     value = names[name.text]
     if isinstance(value, Operator):
         op = value
     elif callable(value):
-        op = lift(value, space, name=name.text)
+        op = lift(names[name.text], space, name=name.text)
     elif isinstance(value, list | tuple | np.ndarray) or hasattr(value, "shape"):
         op = stalkwise(value, space, name=name.text)
     else:
@@ -118,7 +119,7 @@ def _named(name: Name, space: Space, names: dict[str, Any]) -> Operator:
     return op.T if name.adjoint else op
 
 
-def _built_in(name: Name, space: Space, names: dict[str, Any]) -> Operator:
+def _built_in(name: Name, space: Space, names: Names) -> Operator:
     if name.text == "I":
         return identify(space, space, name="I")
     if name.text not in _GOES_UP:

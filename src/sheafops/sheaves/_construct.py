@@ -3,21 +3,22 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import DTypeLike
 
 from sheafops.operators._stalks import Stalks
 from sheafops.sheaves._complex import CellComplex, incidence_of, require_known, same_cells, signs_of
 from sheafops.sheaves._cosheaf import Cosheaf, _dual_name
 from sheafops.sheaves._sheaf import Sheaf
-from sheafops.sparse._host import array_module, offsets_of
+from sheafops.sparse._host import Numbers, array_module, offsets_of
 from sheafops.sparse._pattern import MAX_ENTRIES
 
 Either = TypeVar("Either", Sheaf, Cosheaf)
 
 
-def as_sheaves(caller: str, *given: Any) -> list[Sheaf]:
+def as_sheaves(caller: str, *given: Sheaf | Cosheaf) -> list[Sheaf]:
     """Sheaves as they are, or the duals of cosheaves, checked to lie on one complex."""
     if not any(all(isinstance(item, kind) for item in given) for kind in (Sheaf, Cosheaf)):
         kinds = " and ".join(type(item).__name__ for item in given)
@@ -36,7 +37,10 @@ def as_sheaves(caller: str, *given: Any) -> list[Sheaf]:
 
 
 def assemble(
-    complex: CellComplex, stalks: Sequence[Stalks], maps: Sequence[Any], weights: Sequence[Any]
+    complex: CellComplex,
+    stalks: Sequence[Stalks],
+    maps: Sequence[Numbers],
+    weights: Sequence[Numbers | None],
 ) -> Sheaf:
     """A sheaf, still to be named, from maps and weights that may each be run together flat.
 
@@ -62,7 +66,7 @@ def named_like(original: Either, sheaf: Sheaf, name: str) -> Either:
     return dataclasses.replace(sheaf, name=str(name))
 
 
-def _shaped(values: Any, count: int, source: Stalks, target: Stalks) -> Any:
+def _shaped(values: Numbers, count: int, source: Stalks, target: Stalks) -> Numbers:
     if source.shape is None or target.shape is None:
         return values
     p, q = math.prod(target.shape), math.prod(source.shape)
@@ -84,7 +88,7 @@ def are_multiples(k: int, *sheaves: Sheaf) -> bool:
     )
 
 
-def full_maps(sheaf: Sheaf, k: int) -> Any:
+def full_maps(sheaf: Sheaf, k: int) -> Numbers:
     """The maps from k-cells, of shape (entries, p, q), or run together if their shapes vary."""
     maps = sheaf._maps(k)
     maps = array_module(maps).asarray(maps)
@@ -96,7 +100,7 @@ def full_maps(sheaf: Sheaf, k: int) -> Any:
     )
 
 
-def full_weights(sheaf: Sheaf, k: int, dtype: Any) -> Any:
+def full_weights(sheaf: Sheaf, k: int, dtype: DTypeLike) -> Numbers:
     """The weight of each coordinate in degree k, flat."""
     weights = sheaf._space(k).weights
     if weights is None:
@@ -104,7 +108,7 @@ def full_weights(sheaf: Sheaf, k: int, dtype: Any) -> Any:
     return array_module(weights).asarray(weights, dtype).ravel()
 
 
-def widest(arrays: Sequence[Any]) -> Any:
+def widest(arrays: Sequence[Numbers | None]) -> np.dtype | None:
     """The widest dtype among the arrays that are not None, or None if all are."""
     dtypes = {array.dtype for array in arrays if array is not None}
     if len(dtypes) > 1:

@@ -12,6 +12,7 @@ from sheafops.sheaves import _map_input
 from sheafops.sheaves._complex import CellComplex
 from sheafops.sheaves._graded import Graded, GradedOwner
 from sheafops.sheaves._sheaf import Sheaf
+from sheafops.sparse._host import Values
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
@@ -48,7 +49,7 @@ class Cosheaf(Graded):
 
     @classmethod
     def from_edge_maps(
-        cls, complex: CellComplex, tail: Any, head: Any, *, name: str = "C"
+        cls, complex: CellComplex, tail: Values, head: Values, *, name: str = "C"
     ) -> "Cosheaf":
         """A cosheaf on a graph, from the maps of each edge to its tail and to its head.
 
@@ -62,7 +63,7 @@ class Cosheaf(Graded):
     def from_maps(
         cls,
         complex: CellComplex,
-        maps: Mapping[Any, Any],
+        maps: Mapping[Any, Values],
         *,
         stalks: Mapping[Any, int] | None = None,
         name: str = "C",
@@ -83,7 +84,7 @@ class Cosheaf(Graded):
         """How its spaces print."""
         return _dual_name(self.dual.name)
 
-    def with_weights(self, weights: Mapping[int, Any]) -> "Cosheaf":
+    def with_weights(self, weights: Mapping[int, Values | None]) -> "Cosheaf":
         """The same maps with weighted inner products on chains, as in `Sheaf.with_weights`."""
         given = self._read_weights(weights)
         return Cosheaf(self.dual.with_weights({k: reciprocal(w) for k, w in given.items()}))

@@ -1,6 +1,6 @@
 """The sections of a sheaf over some of its edges, found piece by piece."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.extend.core
@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from sheafops.sheaves._coboundary import coordinates
 from sheafops.sheaves._construct import full_maps, full_weights, runs
 from sheafops.sheaves._sheaf import Sheaf
-from sheafops.sparse._host import array_module, is_concrete, offsets_of
+from sheafops.sparse._host import Numbers, array_module, is_concrete, offsets_of
 from sheafops.sparse._multiply import add_at
 
 # The most numbers in the dense coboundary of one piece, or in its singular vectors.
@@ -30,7 +30,7 @@ class Sections(NamedTuple):
     pieces: np.ndarray
     widths: np.ndarray
     starts: np.ndarray
-    values: Any
+    values: Numbers
     is_joined: np.ndarray
 
 
@@ -40,7 +40,7 @@ class _Equations(NamedTuple):
     pieces: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
-    values: Any
+    values: Numbers
     known: np.ndarray
 
 
@@ -56,7 +56,8 @@ def sections_over(F: Sheaf, chosen: np.ndarray) -> Sections:
     firsts, joined = offsets_of(lengths), np.unique(pieces[is_joined])
     shapes, groups = np.unique(np.c_[heights[joined], lengths[joined]], axis=0, return_inverse=True)
     xp, weights = array_module(maps, F._scales), full_weights(F, 0, equations.values.dtype)
-    parts, end = [np.ones(1, maps.dtype)], 1
+    parts: list[Numbers] = [np.ones(1, maps.dtype)]
+    end = 1
     for number, (height, length) in enumerate(shapes.tolist()):
         group = joined[groups.ravel() == number]
         matrices, known = _stack(equations, group, height, length)
@@ -69,7 +70,7 @@ def sections_over(F: Sheaf, chosen: np.ndarray) -> Sections:
     return Sections(pieces, widths, starts, xp.concatenate(parts), is_joined)
 
 
-def ranks_within(groups: np.ndarray, sizes: Any = 1) -> np.ndarray:
+def ranks_within(groups: np.ndarray, sizes: np.ndarray | int = 1) -> np.ndarray:
     """Where each item starts, if the items of each group are laid end to end in order."""
     order = np.argsort(groups, kind="stable")
     starts = offsets_of(np.broadcast_to(sizes, groups.shape)[order])
@@ -89,7 +90,7 @@ def _pieces(F: Sheaf, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _equations(
-    F: Sheaf, chosen: np.ndarray, maps: Any, pieces: np.ndarray
+    F: Sheaf, chosen: np.ndarray, maps: Numbers, pieces: np.ndarray
 ) -> tuple[_Equations, np.ndarray]:
     """The equations, each edge's scaled to unit size, and the number of them in each piece."""
     entries, rows, columns = coordinates(F.complex, 0, F._stalks)
@@ -110,7 +111,7 @@ def _equations(
     return equations, np.bincount(owners, minlength=len(pieces))
 
 
-def _known(maps: Any) -> np.ndarray:
+def _known(maps: Numbers) -> np.ndarray:
     """The values, which `grad` knows and `jit` does not."""
     try:
         return np.asarray(jax.extend.core.concrete_or_error(None, maps), np.float64)
@@ -121,7 +122,9 @@ def _known(maps: Any) -> np.ndarray:
         ) from None
 
 
-def _stack(equations: _Equations, group: np.ndarray, height: int, length: int) -> tuple[Any, Any]:
+def _stack(
+    equations: _Equations, group: np.ndarray, height: int, length: int
+) -> tuple[Numbers, np.ndarray]:
     """The matrices of pieces of one shape, and their known values."""
     if max(height, length) * length > MAX_PIECE:
         raise ValueError(
@@ -136,10 +139,10 @@ def _stack(equations: _Equations, group: np.ndarray, height: int, length: int) -
     )
     slots, size = np.ravel_multi_index(index, shape), len(group) * height * length
     values, known = (add_at(v[at], slots, size) for v in (equations.values, equations.known))
-    return values.reshape(shape), known.reshape(shape)
+    return values.reshape(shape), np.reshape(known, shape)
 
 
-def _kernels(matrices: Any, known: np.ndarray, eps: float) -> list[tuple[np.ndarray, Any]]:
+def _kernels(matrices: Numbers, known: np.ndarray, eps: float) -> list[tuple[np.ndarray, Numbers]]:
     """For each rank that occurs: which matrices have it, and bases of their kernels."""
     _, height, length = known.shape
     u, s, vt = np.linalg.svd(known, full_matrices=height < length)
@@ -178,7 +181,7 @@ def _pivots(basis: np.ndarray) -> np.ndarray:
     return np.sort(pivots, axis=1)
 
 
-def _orthonormal(basis: Any, weights: Any) -> Any:
+def _orthonormal(basis: Numbers, weights: Numbers) -> Numbers:
     """Gram–Schmidt in the weighted inner product, which varies smoothly with both."""
     xp = array_module(basis, weights)
     roots = xp.sqrt(weights)[:, :, None]

@@ -3,7 +3,7 @@
 import abc
 import html
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, final
+from typing import final
 
 import numpy as np
 from jaxtyping import Array
@@ -14,7 +14,7 @@ from sheafops.operators._space import Owner, Space, owner_of, stalks_of
 from sheafops.sheaves._complex import CellComplex, cell_index
 from sheafops.sheaves._graph_input import whole_number
 from sheafops.sheaves._labels import cell_name
-from sheafops.sparse._host import array_module, is_concrete, on_device, stored
+from sheafops.sparse._host import Values, array_module, is_concrete, on_device, stored
 from sheafops.sparse._module import Module
 
 
@@ -63,7 +63,7 @@ class Graded(Module, _OverComplex):
             )
         return int(k)
 
-    def _read_weights(self, weights: Mapping[int, Any]) -> dict[int, Array | None]:
+    def _read_weights(self, weights: Mapping[int, Values | None]) -> dict[int, Array | None]:
         if not isinstance(weights, Mapping):
             raise ValueError(
                 "weights must be a dict by degree, such as {0: masses, 1: conductances}"
@@ -123,7 +123,7 @@ def step_up(F: Graded, k: int) -> Operator:
     return F._up(F._degree(k))
 
 
-def _checked_weights(values: Any, space: Space) -> Array:
+def _checked_weights(values: Values, space: Space) -> Array:
     weights = stored(values, f"the weights of {space}")
     if weights.shape not in (space.shape, (space.num_cells,)):
         raise ValueError(

@@ -6,15 +6,15 @@ import networkx as nx
 import numpy as np
 import scipy.sparse
 
-from sheafops.sparse._host import array_module, is_concrete, real_array
+from sheafops.sparse._host import Numbers, Values, array_module, is_concrete, real_array
 from sheafops.sparse._multiply import add_at
 from sheafops.sparse._pattern import MAX_ENTRIES
 
 
-class Graph(NamedTuple):
+class EdgeList(NamedTuple):
     num_nodes: int
     edges: np.ndarray
-    weights: Any
+    weights: Numbers | None
 
 
 def whole_number(value: Any, what: str) -> int:
@@ -31,7 +31,7 @@ def whole_number(value: Any, what: str) -> int:
     return int(value)
 
 
-def node_indices(array: np.ndarray, num_nodes: Any, what: str) -> tuple[np.ndarray, int]:
+def node_indices(array: np.ndarray, num_nodes: int | None, what: str) -> tuple[np.ndarray, int]:
     """The array as checked int32 indices, and the number of nodes."""
     is_whole = array.dtype.kind == "f" and bool((array == np.round(array)).all())
     if array.size and not (array.dtype.kind in "iu" or is_whole):
@@ -49,7 +49,7 @@ def node_indices(array: np.ndarray, num_nodes: Any, what: str) -> tuple[np.ndarr
     return np.array(array, np.int32, order="C"), count
 
 
-def read_edges(edges: Any, num_nodes: Any, weights: Any) -> Graph:
+def read_edges(edges: Any, num_nodes: int | None, weights: Values | None) -> EdgeList:
     if isinstance(edges, nx.Graph):
         raise ValueError("this is a networkx graph: use CellComplex.from_networkx")
     if hasattr(edges, "todense") and not scipy.sparse.issparse(edges):
@@ -75,12 +75,12 @@ def read_edges(edges: Any, num_nodes: Any, weights: Any) -> Graph:
             "give an adjacency matrix as a SciPy sparse array, and weights as weights="
         )
     pairs, count = node_indices(array if array.shape[1] == 2 else array.T, num_nodes, "the edges")
-    return Graph(
+    return EdgeList(
         count, pairs, None if weights is None else edge_values(weights, len(pairs), "weights")
     )
 
 
-def edge_values(values: Any, num_edges: int, what: str) -> Any:
+def edge_values(values: Values, num_edges: int, what: str) -> Numbers:
     array = real_array(values, f"the {what}")
     if array.shape != (num_edges,):
         raise ValueError(
@@ -89,7 +89,7 @@ def edge_values(values: Any, num_edges: int, what: str) -> Any:
     return array
 
 
-def _read_adjacency(matrix: Any, num_nodes: Any) -> Graph:
+def _read_adjacency(matrix: Any, num_nodes: int | None) -> EdgeList:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"an adjacency matrix must be square, not {matrix.shape}")
     if num_nodes not in (None, matrix.shape[0]):
@@ -106,23 +106,23 @@ def _read_adjacency(matrix: Any, num_nodes: Any) -> Graph:
     coo = matrix.tocoo()
     keep = coo.row <= coo.col if is_symmetric else slice(None)
     edges = np.column_stack([coo.row[keep], coo.col[keep]]).astype(np.int32)
-    return Graph(matrix.shape[0], edges, None if (coo.data == 1).all() else coo.data[keep])
+    return EdgeList(matrix.shape[0], edges, None if (coo.data == 1).all() else coo.data[keep])
 
 
-def read_networkx(graph: Any, weight: str | None) -> Graph:
+def read_networkx(graph: object, weight: str | None) -> EdgeList:
     if not isinstance(graph, nx.Graph):
         raise ValueError(f"expected a networkx graph, not {type(graph).__name__}; see from_edges")
     row = {node: i for i, node in enumerate(graph)}
     listed = list(graph.edges(data=True))
     edges = np.array([(row[u], row[v]) for u, v, _ in listed], np.int32).reshape(-1, 2)
     if weight is None or not any(weight in data for _, _, data in listed):
-        return Graph(len(row), edges, None)
+        return EdgeList(len(row), edges, None)
     values = [data.get(weight, 1) for _, _, data in listed]
     what = f"edge attribute {weight!r} (pass weight=None to ignore it)"
-    return Graph(len(row), edges, edge_values(np.array(values), len(edges), what))
+    return EdgeList(len(row), edges, edge_values(np.array(values), len(edges), what))
 
 
-def simplified(graph: Graph) -> Graph:
+def simplified(graph: EdgeList) -> EdgeList:
     """Drop loops, and keep the first of the edges that join two nodes, with their mean weight."""
     ends = graph.edges.astype(np.int64)
     keys = ends.min(axis=1, initial=graph.num_nodes) * graph.num_nodes + ends.max(axis=1, initial=0)
@@ -134,4 +134,4 @@ def simplified(graph: Graph) -> Graph:
     if weights is not None:
         totals = add_at(weights, slot, len(first))
         weights = (totals / array_module(totals).asarray(counts, totals.dtype))[slot[kept]]
-    return Graph(graph.num_nodes, graph.edges[kept], weights)
+    return EdgeList(graph.num_nodes, graph.edges[kept], weights)

@@ -39,7 +39,7 @@ def edge_level(edges: np.ndarray) -> Level:
     return Level(np.arange(0, len(ends) + 1, 2, dtype=np.int32), ends, signs, ends)
 
 
-def read_cells(cells: Any, num_nodes: Any, what: str) -> Listed:
+def read_cells(cells: Any, num_nodes: int | None, what: str) -> Listed:
     """Nodes are the labels that occur, sorted where possible, or else 0 to `num_nodes` − 1."""
     labels: Sequence[Hashable]
     if hasattr(cells, "shape") and len(cells.shape) == 2:

@@ -1,7 +1,6 @@
 """Reading restriction maps, as arrays over the edges or as a dict, into incidence order."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import jax
 import numpy as np
@@ -10,16 +9,16 @@ from sheafops.operators._stalks import Stalks
 from sheafops.sheaves._complex import CellComplex, cell_index, incidence_of, require_complex
 from sheafops.sheaves._graph_input import whole_number
 from sheafops.sheaves._labels import CellIndex, cell_name
-from sheafops.sparse._host import array_module, real_array
+from sheafops.sparse._host import Numbers, Values, array_module, real_array
 
 # The stalks in each degree, and for each degree but the last the maps of all its incidences: of
 # shape (entries,) for multiples of the identity, (entries, p, q), or, if the stalks of either
 # degree vary in size, all their numbers run together in row-major order.
-Structure = tuple[tuple[Stalks, ...], tuple[Any, ...]]
+Structure = tuple[tuple[Stalks, ...], tuple[Numbers, ...]]
 
 
 def read_edge_maps(
-    complex: CellComplex, tail: Any, head: Any, transpose: bool = False
+    complex: CellComplex, tail_maps: Values, head_maps: Values, transpose: bool = False
 ) -> Structure:
     require_complex(complex)
     if complex.dim > 1:
@@ -28,7 +27,7 @@ def read_edge_maps(
             "use its graph, K.skeleton(1), or give every map to from_maps"
         )
     n, m = complex.num_cells(0), complex.num_cells(1)
-    tail, head = real_array(tail, "the tail maps"), real_array(head, "the head maps")
+    tail, head = real_array(tail_maps, "the tail maps"), real_array(head_maps, "the head maps")
     if tail.shape != head.shape or not 1 <= tail.ndim <= 3 or len(tail) != m:
         raise ValueError(
             f"tail and head need one map for each of the {m} edges and the same shape: "
@@ -44,7 +43,7 @@ def read_edge_maps(
 
 
 def read_map_dict(
-    complex: CellComplex, maps: Any, stalks: Any, transpose: bool = False
+    complex: CellComplex, maps: object, stalks: object, transpose: bool = False
 ) -> Structure:
     require_complex(complex)
     if not isinstance(maps, Mapping):
@@ -60,7 +59,9 @@ def read_map_dict(
     return all_stalks, tuple(reader.maps(k, all_stalks) for k in range(complex.dim))
 
 
-def locate_incidence(indices: list[CellIndex], face: Any, cell: Any) -> tuple[int, int, int]:
+def locate_incidence(
+    indices: list[CellIndex], face: Hashable, cell: Hashable
+) -> tuple[int, int, int]:
     """The face's dimension, and the rows of the face and the cell."""
     for k in range(len(indices) - 1):
         upper = indices[k + 1].find(cell)
@@ -80,12 +81,12 @@ class _DictReader:
         self.indices = [cell_index(complex, k) for k in degrees]
         self.sizes = [np.full(complex.num_cells(k), -1) for k in degrees]
         self.has_vectors = [False for _ in degrees]
-        self.given: list[dict[tuple[int, int], Any]] = [{} for _ in degrees]
+        self.given: list[dict[tuple[int, int], Numbers]] = [{} for _ in degrees]
 
     def name(self, k: int, row: int) -> str:
         return f"{cell_name(k)} {self.complex.cells(k)[row]!r}"
 
-    def declare(self, cell: Any, size: int) -> None:
+    def declare(self, cell: Hashable, size: int) -> None:
         for k, index in enumerate(self.indices):
             if (found := index.find(cell)) is not None:
                 self.sizes[k][found[0]] = size
@@ -93,7 +94,7 @@ class _DictReader:
                 return
         raise ValueError(f"stalks names {cell!r}, which is not a cell of the complex")
 
-    def add(self, key: Any, matrix: Any, transpose: bool) -> None:
+    def add(self, key: object, matrix: Numbers, transpose: bool) -> None:
         if not isinstance(key, tuple) or len(key) != 2:
             raise ValueError(f"a map is named by a pair (face, cell), not by {key!r}")
         if matrix.ndim > 2:
@@ -129,7 +130,7 @@ class _DictReader:
         sizes[sizes < 0] = known[:1]
         return Stalks.of_sizes(sizes) if self.has_vectors[k] else Stalks(len(sizes), ())
 
-    def maps(self, k: int, stalks: tuple[Stalks, ...]) -> Any:
+    def maps(self, k: int, stalks: tuple[Stalks, ...]) -> Numbers:
         rows = incidence_of(self.complex, k).rows
         pairs = list(
             zip(np.asarray(rows.columns).tolist(), rows.entry_rows().tolist(), strict=True)
@@ -138,7 +139,7 @@ class _DictReader:
             raise ValueError(
                 f"the {self.name(k, face)} is not a face of the {self.name(k + 1, cell)}"
             )
-        blocks = [np.zeros(0, jax.dtypes.canonicalize_dtype(float))]
+        blocks: list[Numbers] = [np.zeros(0, jax.dtypes.canonicalize_dtype(float))]
         for face, cell in pairs:
             if (face, cell) in self.given[k]:
                 blocks.append(self.given[k][face, cell].ravel())

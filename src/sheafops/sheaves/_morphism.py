@@ -1,7 +1,7 @@
 """Morphisms of sheaves and of cosheaves."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -17,7 +17,7 @@ from sheafops.sheaves._construct import as_sheaves, full_maps, incidences, map_s
 from sheafops.sheaves._cosheaf import Cosheaf
 from sheafops.sheaves._labels import cell_name
 from sheafops.sheaves._sheaf import Sheaf
-from sheafops.sparse._host import array_module, is_concrete, offsets_of, real_array
+from sheafops.sparse._host import Numbers, Values, array_module, is_concrete, offsets_of, real_array
 from sheafops.sparse._matrices import BlockDiagonal, block_entries
 
 _TOLERANCE = math.sqrt(np.finfo(np.float32).eps) / 10
@@ -63,7 +63,7 @@ class Morphism(eqx.Module):
         self,
         source: Sheaf | Cosheaf,
         target: Sheaf | Cosheaf,
-        maps: Sequence[Any] | Mapping[Any, Any],
+        maps: Sequence[Values] | Mapping[Any, Values],
         *,
         name: str = "φ",
     ) -> None:
@@ -114,11 +114,11 @@ def _blocks(matrices: Any, domain: Space, codomain: Space, name: str) -> Array:
 
 
 def _by_degree(
-    source: Sheaf | Cosheaf, maps: Mapping[Any, Any], spaces: list[tuple[Space, Space]]
-) -> list[Any]:
+    source: Sheaf | Cosheaf, maps: Mapping[Hashable, Values], spaces: list[tuple[Space, Space]]
+) -> list[Values]:
     complex = source.complex
     indices = [cell_index(complex, k) for k in range(len(spaces))]
-    given: list[dict[int, Any]] = [{} for _ in spaces]
+    given: list[dict[int, Numbers]] = [{} for _ in spaces]
     for cell, matrix in maps.items():
         found = ((k, at[0]) for k, index in enumerate(indices) if (at := index.find(cell)))
         k, row = next(found, (None, 0))
@@ -136,7 +136,7 @@ def _by_degree(
     return lists
 
 
-def _block(matrix: Any, p: int, q: int, cell: Any) -> Any:
+def _block(matrix: Numbers | None, p: int, q: int, cell: Hashable) -> Numbers:
     if p * q == 0 and (matrix is None or matrix.size == 0):
         return np.zeros((p, q), np.float32)
     if matrix is not None and matrix.ndim == 0 and p == q:
@@ -147,7 +147,14 @@ def _block(matrix: Any, p: int, q: int, cell: Any) -> Any:
     return matrix.reshape(p, q)
 
 
-def _check_natural(F: Sheaf, G: Sheaf, k: int, lower: Any, upper: Any, name: str) -> None:
+def _check_natural(
+    F: Sheaf,
+    G: Sheaf,
+    k: int,
+    lower: scipy.sparse.csr_array,
+    upper: scipy.sparse.csr_array,
+    name: str,
+) -> None:
     """Compare the two ways round each incidence, since d would merge the two ends of a loop."""
     cells, faces = incidences(F.complex, k)
     (ours, our_norms), (theirs, their_norms) = _stacked_maps(F, k), _stacked_maps(G, k)

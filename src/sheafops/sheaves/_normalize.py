@@ -1,7 +1,5 @@
 """The factor (D + shift·I)^(−1/2) of the normalised Laplacian."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,7 @@ from sheafops.operators._operator import Operator
 from sheafops.operators._space import stalks_of
 from sheafops.sparse import _blocks
 from sheafops.sparse._blocks import Blocks
-from sheafops.sparse._host import eagerly, is_concrete, real_array
+from sheafops.sparse._host import Values, eagerly, is_concrete, real_array
 from sheafops.sparse._matrices import BlockDiagonal, BlockSparse
 from sheafops.sparse._multiply import add_at, entry_product
 from sheafops.sparse._roots import inverse_root
@@ -20,9 +18,9 @@ from sheafops.sparse._roots import inverse_root
 _SYMBOLS = ("D^(−1/2)", "D^(−1/2)")
 
 
-def degree_scaling(d: Matrix, shift: Any) -> Operator:
+def degree_scaling(d: Matrix, given: Values) -> Operator:
     """(D + shift·I)^(−1/2), with D the diagonal blocks of δ∘d. It is zero on any kernel."""
-    shift = real_array(shift, "shift")
+    shift = real_array(given, "shift")
     if shift.ndim or (is_concrete(shift) and shift < 0):
         raise ValueError(f"shift must be one number, 0 or more, not {shift}")
     nodes, edges = d.domain, d.codomain

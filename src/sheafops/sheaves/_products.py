@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from sheafops.sheaves._construct import (
     widest,
 )
 from sheafops.sheaves._sheaf import Sheaf
-from sheafops.sparse._host import array_module, offsets_of
+from sheafops.sparse._host import Numbers, array_module, offsets_of
 
 
 def direct_sum(first: Either, *others: Either, name: str | None = None) -> Either:
@@ -83,7 +83,7 @@ def _sum(F: Sheaf, G: Sheaf) -> Sheaf:
     return assemble(F.complex, stalks, maps, weights)
 
 
-def _sum_maps(F: Sheaf, G: Sheaf, k: int) -> Any:
+def _sum_maps(F: Sheaf, G: Sheaf, k: int) -> Numbers:
     xp, a, b = _alike(full_maps(F, k), full_maps(G, k))
     if is_uniform(k, F, G):
         top = xp.pad(a, ((0, 0), (0, 0), (0, b.shape[2])))
@@ -97,7 +97,7 @@ def _sum_maps(F: Sheaf, G: Sheaf, k: int) -> Any:
     return numbers[np.select(sides, [in_a, in_b], a.size + b.size)]
 
 
-def _sum_weights(F: Sheaf, G: Sheaf, k: int) -> Any:
+def _sum_weights(F: Sheaf, G: Sheaf, k: int) -> Numbers | None:
     if (dtype := widest([F._scales[k], G._scales[k]])) is None:
         return None
     xp, a, b = _alike(full_weights(F, k, dtype), full_weights(G, k, dtype))
@@ -117,7 +117,7 @@ def _tensor(F: Sheaf, G: Sheaf) -> Sheaf:
     return assemble(F.complex, stalks, maps, weights)
 
 
-def _tensor_maps(F: Sheaf, G: Sheaf, k: int) -> Any:
+def _tensor_maps(F: Sheaf, G: Sheaf, k: int) -> Numbers:
     if are_multiples(k, F, G):
         _, a, b = _alike(F._maps(k), G._maps(k))
         return a * b
@@ -132,19 +132,19 @@ def _tensor_maps(F: Sheaf, G: Sheaf, k: int) -> Any:
     return a.ravel()[in_a] * b.ravel()[in_b]
 
 
-def _tensor_weights(F: Sheaf, G: Sheaf, k: int) -> Any:
+def _tensor_weights(F: Sheaf, G: Sheaf, k: int) -> Numbers | None:
     given = [scales for scales in (F._scales[k], G._scales[k]) if scales is not None]
     if (dtype := widest(given)) is None:
         return None
     xp, ours, theirs = array_module(given), F._stalks[k], G._stalks[k]
     if None not in (ours.shape, theirs.shape) and all(w.ndim == 1 for w in given):
-        return math.prod(xp.asarray(per_cell, dtype) for per_cell in given)
+        return functools.reduce(xp.multiply, (xp.asarray(per_cell, dtype) for per_cell in given))
     n, i, j = places(ours.sizes, theirs.sizes)
     a, b = full_weights(F, k, dtype), full_weights(G, k, dtype)
     return a[offsets_of(ours.sizes)[n] + i] * b[offsets_of(theirs.sizes)[n] + j]
 
 
-def _alike(a: Any, b: Any) -> tuple[Any, Any, Any]:
+def _alike(a: Numbers, b: Numbers) -> tuple[ModuleType, Numbers, Numbers]:
     """The module that suits both arrays, and the two in it, with one dtype."""
     xp, dtype = array_module(a, b), widest([a, b])
     return xp, xp.asarray(a, dtype), xp.asarray(b, dtype)

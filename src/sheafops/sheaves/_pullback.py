@@ -31,7 +31,7 @@ from sheafops.sheaves._construct import (
 )
 from sheafops.sheaves._higher_cells import Level
 from sheafops.sheaves._sheaf import Sheaf
-from sheafops.sparse._host import array_module, offsets_of
+from sheafops.sparse._host import Numbers, array_module, offsets_of
 
 
 def pullback(
@@ -39,7 +39,7 @@ def pullback(
     source: CellComplex,
     nodes: Mapping[Any, Hashable] | Iterable[Hashable],
     *,
-    edges: Mapping[Any, Any] | None = None,
+    edges: Mapping[Any, Hashable] | None = None,
     name: str | None = None,
 ) -> Either:
     """The pullback along a map f from `source` to the sheaf's complex: (f*F)(c) = F(f(c)).
@@ -137,7 +137,7 @@ def _pull(F: Sheaf, source: CellComplex, f: CellMap) -> Sheaf:
     return assemble(source, stalks, _pulled_maps(F, source, f, stalks), weights)
 
 
-def _pulled_maps(F: Sheaf, source: CellComplex, f: CellMap, stalks: list[Stalks]) -> list[Any]:
+def _pulled_maps(F: Sheaf, source: CellComplex, f: CellMap, stalks: list[Stalks]) -> list[Numbers]:
     degrees = range(F.complex.dim)
     are_compact = all(are_multiples(k, F) for k in degrees)
     parts = [F._maps(k) if are_compact else full_maps(F, k) for k in degrees]
@@ -158,7 +158,9 @@ def _pulled_maps(F: Sheaf, source: CellComplex, f: CellMap, stalks: list[Stalks]
     return maps
 
 
-def _pulled_weights(F: Sheaf, cells: np.ndarray, reached: list[int], sizes: np.ndarray) -> Any:
+def _pulled_weights(
+    F: Sheaf, cells: np.ndarray, reached: list[int], sizes: np.ndarray
+) -> Numbers | None:
     if (dtype := widest([F._scales[j] for j in reached])) is None:
         return None
     xp, j = array_module(F._scales), reached[0]

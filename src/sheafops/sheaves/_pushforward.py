@@ -23,7 +23,7 @@ from sheafops.sheaves._construct import (
 )
 from sheafops.sheaves._fibres import Sections, ranks_within, sections_over
 from sheafops.sheaves._sheaf import Sheaf
-from sheafops.sparse._host import array_module, offsets_of
+from sheafops.sparse._host import Numbers, array_module, offsets_of
 from sheafops.sparse._multiply import add_at
 
 
@@ -32,7 +32,7 @@ def pushforward(
     target: CellComplex,
     nodes: Mapping[Any, Hashable] | Iterable[Hashable],
     *,
-    edges: Mapping[Any, Any] | None = None,
+    edges: Mapping[Any, Hashable] | None = None,
     name: str | None = None,
 ) -> Either:
     """The pushforward along a map f from the sheaf's graph to `target`. It keeps H⁰.
@@ -98,7 +98,7 @@ def _pushed_maps(
     sections: Sections,
     offsets: list[np.ndarray],
     shapes: tuple[np.ndarray, np.ndarray],
-) -> Any:
+) -> Numbers:
     """Each map into an edge that survives, times the basis of sections at its node."""
     heights, widths = shapes
     require_room(float(heights @ widths.astype(float)))
@@ -115,7 +115,7 @@ def _pushed_maps(
 
 def _pushed_weights(
     F: Sheaf, k: int, images: np.ndarray, sizes: np.ndarray, sections: Sections
-) -> Any:
+) -> Numbers | None:
     if (scales := F._scales[k]) is None:
         return None
     weights, order = full_weights(F, k, scales.dtype), np.argsort(images, kind="stable")

@@ -30,7 +30,7 @@ from sheafops.sheaves._graph_input import edge_values, whole_number
 from sheafops.sheaves._map_input import Structure
 from sheafops.sheaves._normalize import degree_scaling
 from sheafops.sparse._checksum import checksum
-from sheafops.sparse._host import array_module, is_concrete, on_device, real_array
+from sheafops.sparse._host import Numbers, Values, array_module, is_concrete, on_device, real_array
 from sheafops.sparse._matrices import BlockDiagonal
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ class Sheaf(Graded):
 
     @classmethod
     def from_edge_maps(
-        cls, complex: CellComplex, tail: Any, head: Any, *, name: str = "F"
+        cls, complex: CellComplex, tail: Values, head: Values, *, name: str = "F"
     ) -> "Sheaf":
         """A sheaf on a graph, from the maps into each edge from its tail and from its head.
 
@@ -108,7 +108,7 @@ class Sheaf(Graded):
     def from_maps(
         cls,
         complex: CellComplex,
-        maps: Mapping[Any, Any],
+        maps: Mapping[Any, Values],
         *,
         stalks: Mapping[Any, int] | None = None,
         name: str = "F",
@@ -130,7 +130,9 @@ class Sheaf(Graded):
         return sheaf
 
     @classmethod
-    def signed(cls, complex: CellComplex, weights: Any = None, *, name: str = "F") -> "Sheaf":
+    def signed(
+        cls, complex: CellComplex, weights: Values | None = None, *, name: str = "F"
+    ) -> "Sheaf":
         """The scalar sheaf with (d f)(e) = √|w| (f(head) − sign(w) f(tail)).
 
         Its Laplacian is that of the signed graph with these edge weights, by default the
@@ -147,7 +149,7 @@ class Sheaf(Graded):
         return cls.from_edge_maps(complex, xp.sign(weights) * root, root, name=name)
 
     @classmethod
-    def connection(cls, complex: CellComplex, transports: Any, *, name: str = "F") -> "Sheaf":
+    def connection(cls, complex: CellComplex, transports: Values, *, name: str = "F") -> "Sheaf":
         """The sheaf with (d f)(e) = f(head) − R_e f(tail), for orthogonal R of shape (m, q, q)."""
         maps = real_array(transports, "the transports")
         if maps.ndim != 3 or maps.shape[1] != maps.shape[2]:
@@ -179,7 +181,7 @@ class Sheaf(Graded):
             for k in range(self.complex.dim - 1):
                 check_commutes(self.complex, k, self._stalks, matrices[k], matrices[k + 1])
 
-    def with_weights(self, weights: Mapping[int, Any]) -> "Sheaf":
+    def with_weights(self, weights: Mapping[int, Values | None]) -> "Sheaf":
         """The same maps with weighted inner products, under which δ stays the adjoint of d.
 
         `weights[k]` holds a positive number for each k-cell or for each coordinate of C^k, or is
@@ -238,7 +240,7 @@ class Sheaf(Graded):
         """The codifferential δ: C^(k+1) → C^k, the adjoint of `d(k)`."""
         return self.d(k).T
 
-    def normalized_laplacian(self, shift: Any = 0.0) -> Operator:
+    def normalized_laplacian(self, shift: Values = 0.0) -> Operator:
         """(D + shift·I)^(−1/2) L (D + shift·I)^(−1/2) on nodes, with D the diagonal blocks of L.
 
         Its spectrum lies in [0, 2]. Where a block is singular, as at an isolated node, the root is
@@ -277,7 +279,7 @@ class Sheaf(Graded):
         return Matrix(matrix, self._space(k), self._space(k + 1), ("d", "δ"))
 
 
-def _nonnegative(weights: Any) -> Any:
+def _nonnegative(weights: Numbers) -> Numbers:
     if is_concrete(weights) and (weights < 0).any():
         raise ValueError(
             f"edge {int(weights.argmin())} has the negative weight {weights.min():g}; "

@@ -1,10 +1,10 @@
 """The tags that tell apart the spaces of sheaves of the same form."""
 
 import zlib
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from sheafops.sparse._host import is_concrete
 
@@ -12,7 +12,7 @@ from sheafops.sparse._host import is_concrete
 _SAMPLE = 100_003
 
 
-def checksum(parent: Any, *arrays: Any) -> np.ndarray:
+def checksum(parent: ArrayLike, *arrays: object) -> np.ndarray:
     """A nonzero tag for these arrays and the `parent` tag, or zero if any of them is unknown."""
     if not is_concrete(parent, arrays) or not np.all(parent):
         return np.zeros((), np.uint32)

@@ -6,6 +6,7 @@ padding grows with the number of a device's neighbours and not with the number o
 """
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple, NoReturn
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from sheafops.sparse._host import (
+    Numbers,
     eagerly,
     inverse_permutation,
     is_concrete,
@@ -37,12 +39,12 @@ class Split(NamedTuple):
     array: Array
 
 
-def split_rows(array: Any, rows: np.ndarray, mesh: Mesh) -> Split:
+def split_rows(array: Numbers, rows: np.ndarray, mesh: Mesh) -> Split:
     """Give device d the rows `rows[d]` of an array, with zeros for the index −1."""
     sharding, width = NamedSharding(mesh, PartitionSpec(AXIS)), rows.shape[1]
     flat = rows.ravel()
 
-    def pick(xp: Any, source: Any, index: np.ndarray) -> Any:
+    def pick(xp: ModuleType, source: Numbers, index: np.ndarray) -> Numbers:
         present = (index >= 0).reshape(-1, *[1] * (source.ndim - 1))
         return xp.where(present, source[index], xp.zeros((), source.dtype))
 
@@ -53,7 +55,7 @@ def split_rows(array: Any, rows: np.ndarray, mesh: Mesh) -> Split:
     return Split(eagerly(make, shape, sharding, lambda at: pick(np, source, flat[at[0]])))
 
 
-def split_each(arrays: Sequence[Any], mesh: Mesh) -> Split:
+def split_each(arrays: Sequence[Numbers], mesh: Mesh) -> Split:
     """Give device d the array `arrays[d]`."""
     joined = np.concatenate(arrays)
     return split_rows(joined, np.arange(len(joined)).reshape(len(arrays), -1), mesh)
@@ -96,7 +98,7 @@ class MatrixSplitter:
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
-        self._plans: dict[Any, Any] = {}
+        self._plans: dict[object, tuple[Any, ...]] = {}
         self._blocks: dict[Identity, Split] = {}
 
     def split(self, matrix: BlockSparse, rows: Partition, columns: Partition) -> HaloMatrix:

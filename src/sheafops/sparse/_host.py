@@ -2,30 +2,35 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, DTypeLike
 
 from sheafops.sparse._threads import in_parallel, slices
 
 Result = TypeVar("Result")
+# An array that is NumPy's while its values are known, and JAX's while they are traced.
+Numbers = np.ndarray | Array
+# Numbers as users give them, which may be nested lists.
+Values = ArrayLike | Sequence[object]
 
 # From this many bytes, it matters how an array's memory is obtained.
 LARGE = 1 << 22
 _ALIGNMENT = 64
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: object) -> bool:
     """Whether no leaf is being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def eagerly(function: Callable[..., Result], *args: Any) -> Result:
+def eagerly(function: Callable[..., Result], *args: object) -> Result:
     """Call `function` outside any trace, if its arguments allow that."""
     if not is_concrete(args):
         return function(*args)
@@ -33,7 +38,7 @@ def eagerly(function: Callable[..., Result], *args: Any) -> Result:
         return function(*args)
 
 
-def on_device(array: Any) -> Array:
+def on_device(array: ArrayLike) -> Array:
     """A JAX array with these values. A NumPy array may be shared, so it must not change later."""
     if isinstance(array, jax.Array):
         return array
@@ -44,7 +49,7 @@ def on_device(array: Any) -> Array:
     return eagerly(jax.device_put, array)
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Memory that JAX adopts without a copy. NumPy, unlike XLA, asks for huge pages for it."""
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
     size = math.prod(shape) * dtype.itemsize
@@ -53,12 +58,12 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def array_module(*arrays: Any) -> Any:
+def array_module(*arrays: object) -> ModuleType:
     """NumPy, which compiles nothing, for known arrays; `jax.numpy` for traced ones."""
     return np if is_concrete(arrays) else jnp
 
 
-def on_host(indices: Any, caller: str = "this step") -> np.ndarray:
+def on_host(indices: Numbers, caller: str = "this step") -> np.ndarray:
     """Indices of a complex's cells, for work that cannot be traced."""
     if not is_concrete(indices):
         raise ValueError(
@@ -68,7 +73,7 @@ def on_host(indices: Any, caller: str = "this step") -> np.ndarray:
     return np.asarray(indices)
 
 
-def float_array(values: Any, what: str) -> Any:
+def float_array(values: object, what: str) -> Any:
     """`values` as floats that JAX can hold: a JAX array if traced, and otherwise a NumPy one.
 
     Known integers become float64, so that none wraps round on its way through int32.
@@ -91,7 +96,7 @@ def float_array(values: Any, what: str) -> Any:
     return array
 
 
-def require_range(array: Any, what: str) -> None:
+def require_range(array: Numbers, what: str) -> None:
     """Refuse known floats that JAX would round to infinity, or all to zero."""
     held = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
     if held == array.dtype or not array.size or not is_concrete(array):
@@ -106,7 +111,7 @@ def require_range(array: Any, what: str) -> None:
         )
 
 
-def real_array(values: Any, what: str) -> Any:
+def real_array(values: object, what: str) -> Any:
     """The `float_array` of `values`, checked to be finite if it is known."""
     array = float_array(values, what)
     if is_concrete(array) and not np.isfinite(array).all():
@@ -115,7 +120,7 @@ def real_array(values: Any, what: str) -> Any:
     return array
 
 
-def stored(values: Any, what: str) -> Array:
+def stored(values: object, what: str) -> Array:
     """A checked copy of the user's `values`, to keep as a leaf."""
     array = real_array(values, what)
     if isinstance(values, jax.Array) and values.dtype == array.dtype:
@@ -124,14 +129,14 @@ def stored(values: Any, what: str) -> Array:
     return on_device(array.astype(jax.dtypes.canonicalize_dtype(array.dtype)))
 
 
-def repeated_range(counts: Any, total: int) -> Any:
+def repeated_range(counts: Numbers, total: int) -> Any:
     """Each index i, `counts[i]` times over."""
     if is_concrete(counts):
         return np.repeat(np.arange(len(counts), dtype=np.int32), np.asarray(counts))
     return jnp.repeat(jnp.arange(len(counts), dtype=jnp.int32), counts, total_repeat_length=total)
 
 
-def inverse_permutation(order: Any) -> Any:
+def inverse_permutation(order: Numbers) -> Any:
     """The array `rank` with `rank[order[i]] = i`."""
     if not is_concrete(order):
         positions = jnp.arange(len(order), dtype=jnp.int32)
@@ -145,7 +150,7 @@ def inverse_permutation(order: Any) -> Any:
     return rank
 
 
-def gathered(array: Any, index: Any) -> Any:
+def gathered(array: Numbers, index: Numbers) -> Any:
     """`array[index]` for indices in range: on the host, and ready for `on_device`, if known."""
     if not is_concrete(array, index):
         return take(array, index)
@@ -155,12 +160,12 @@ def gathered(array: Any, index: Any) -> Any:
     return result
 
 
-def offsets_of(counts: Any) -> Any:
+def offsets_of(counts: Numbers) -> Any:
     """Where each of several consecutive runs starts, followed by their total length."""
     xp = array_module(counts)
     return xp.concatenate([xp.zeros(1, counts.dtype), xp.cumsum(counts, dtype=counts.dtype)])
 
 
-def take(array: Array, index: Any) -> Array:
+def take(array: Numbers, index: Numbers) -> Array:
     """Rows of `array`, at indices that are known to be in range."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

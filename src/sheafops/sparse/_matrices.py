@@ -7,7 +7,7 @@ stalk of any size.
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,15 @@ from jaxtyping import Array, Float
 
 from sheafops.sparse import _blocks, _primitives
 from sheafops.sparse._blocks import Blocks
-from sheafops.sparse._host import array_module, eagerly, is_concrete, offsets_of, on_device, on_host
+from sheafops.sparse._host import (
+    Numbers,
+    array_module,
+    eagerly,
+    is_concrete,
+    offsets_of,
+    on_device,
+    on_host,
+)
 from sheafops.sparse._identity import Identity
 from sheafops.sparse._module import Module
 from sheafops.sparse._pattern import Pattern
@@ -28,7 +36,7 @@ class Entries(NamedTuple):
 
     rows: np.ndarray
     columns: np.ndarray
-    values: Any
+    values: Numbers
 
 
 class AbstractMatrix(Module):
@@ -215,7 +223,7 @@ def block_entries(
     )
 
 
-def _spread(rows: np.ndarray, columns: np.ndarray, blocks: Any, side: int) -> Entries:
+def _spread(rows: np.ndarray, columns: np.ndarray, blocks: Numbers, side: int) -> Entries:
     xp = array_module(blocks)
     blocks = xp.asarray(blocks)
     if blocks.ndim == 3:

@@ -1,7 +1,7 @@
 """Products of sparse matrices, differentiable in their values."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from sheafops.sparse import _blocks
 from sheafops.sparse._blocks import Blocks
 from sheafops.sparse._host import (
     LARGE,
+    Numbers,
     aligned_empty,
     array_module,
     eagerly,
@@ -63,7 +64,7 @@ def adjacency(incidence: Pattern, order: np.ndarray | None = None) -> Adjacency:
     # Diagonal entries are numbered after the ends, which makes `ends` a permutation.
     ends = inverse_permutation(xp.concatenate([place, offsets[:-1]]))
 
-    def from_far_ends(at_ends: Any, on_diagonal: Any) -> Any:
+    def from_far_ends(at_ends: Numbers, on_diagonal: Numbers) -> Numbers:
         far = xp.stack([at_ends[1::2], at_ends[::2]], axis=1).ravel()
         return gathered(xp.concatenate([far, on_diagonal]), ends)
 
@@ -188,7 +189,7 @@ def entry_product(a: Entries, b: Entries, inner: int) -> Entries:
     return Entries(*np.divmod(keys, width), add_at(terms, slot, len(keys)))
 
 
-def add_at(values: Any, slots: np.ndarray, count: int) -> Any:
+def add_at(values: Numbers, slots: np.ndarray, count: int) -> Numbers:
     """The sum of the values that fall in each of `count` slots."""
     if is_concrete(values):
         return np.bincount(slots, np.asarray(values), count).astype(values.dtype)

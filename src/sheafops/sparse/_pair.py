@@ -4,12 +4,10 @@ Gathering the neighbours' values is most of the work of a product with narrow bl
 graph Laplacian costs little when it shares the pass of a gradient.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from sheafops.sparse._blocks import block_shape
 from sheafops.sparse._matrices import BlockSparse
@@ -56,7 +54,7 @@ def _together(matrix: BlockSparse, scalar: BlockSparse, x: Array) -> _Results:
     return jax.lax.platform_dependent(matrix, scalar, x, cpu=_natively, default=_apart)
 
 
-def _together_jvp(primals: Any, tangents: Any) -> tuple[_Results, _Results]:
+def _together_jvp(primals: PyTree, tangents: PyTree) -> tuple[_Results, _Results]:
     """The derivative of the separate products, with respect to only the arrays that vary."""
     (leaves, tree), slopes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
     varying = [i for i, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)]

@@ -1,6 +1,6 @@
 """Dividing cells among devices so that few neighbours are parted."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -48,7 +48,7 @@ def connectivity(pattern: Pattern) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(arrays, shape=pattern.shape)
 
 
-def bisection(graph: Any, parts: int) -> Partition:
+def bisection(graph: scipy.sparse.csr_array, parts: int) -> Partition:
     """Cut a symmetric graph across its longest direction, and each side likewise."""
 
     def arrange(block: scipy.sparse.csr_array, counts: np.ndarray) -> np.ndarray:
@@ -58,7 +58,7 @@ def bisection(graph: Any, parts: int) -> Partition:
         sides = zip(np.split(order, [counts[:half].sum()]), np.split(counts, [half]), strict=True)
         return np.concatenate([side[arrange(block[side][:, side], c)] for side, c in sides])
 
-    counts = even_counts(graph.shape[0], parts)
+    counts = even_counts(len(graph.indptr) - 1, parts)
     return Partition.of(arrange(graph, counts), counts)
 
 

@@ -9,6 +9,7 @@ import scipy.sparse
 from jaxtyping import Array, Int
 
 from sheafops.sparse._host import (
+    Numbers,
     array_module,
     is_concrete,
     offsets_of,
@@ -39,7 +40,7 @@ class Rows(Module):
     aligned: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def of(cls, offsets: Any, columns: Any, width: int | None = None) -> "Rows":
+    def of(cls, offsets: Numbers, columns: Numbers, width: int | None = None) -> "Rows":
         owners = None
         if width is None:
             xp = array_module(offsets)

@@ -16,7 +16,7 @@ import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from sheafops.sparse import _native, _portable
 from sheafops.sparse._pattern import Pattern, Rows
@@ -60,19 +60,27 @@ def _transposed_product(
     return product(pattern.T, pattern.to_transposed_order(plain).swapaxes(1, 2), u, False)
 
 
-def _shape(primitive: Primitive, pattern: Pattern, a: Any, x: Any) -> tuple[int, int, int]:
+def _shape(primitive: Primitive, pattern: Pattern, a: Array, x: Array) -> tuple[int, int, int]:
     if primitive is _product:
         return pattern.shape[0], a.shape[1], x.shape[2]
     return pattern.num_entries, a.shape[1], x.shape[1]
 
 
-def _abstract(primitive: Primitive, a: Any, x: Any, *rest: Any, tree: Any, centred: bool) -> Any:
+def _abstract(
+    primitive: Primitive, a: Array, x: Array, *rest: Array, tree: PyTree, centred: bool
+) -> jax.core.ShapedArray:
     pattern, _ = jax.tree.unflatten(tree, rest)
     return jax.core.ShapedArray(_shape(primitive, pattern, a, x), x.dtype)
 
 
 def _evaluate(
-    primitive: Primitive, on_cpu: bool, a: Array, x: Array, *rest: Array, tree: Any, centred: bool
+    primitive: Primitive,
+    on_cpu: bool,
+    a: Array,
+    x: Array,
+    *rest: Array,
+    tree: PyTree,
+    centred: bool,
 ) -> Array:
     pattern, _ = jax.tree.unflatten(tree, rest)
     shape = _shape(primitive, pattern, a, x)
@@ -85,7 +93,7 @@ def _evaluate(
 
 
 def _jvp(
-    primitive: Primitive, primals: Sequence[Any], tangents: Sequence[Any], **params: Any
+    primitive: Primitive, primals: Sequence[Array], tangents: Sequence[Any], **params: PyTree
 ) -> tuple[Array, Any]:
     (a, x, *rest), (da, dx, *_) = primals, tangents
     result = primitive.bind(*primals, **params)
@@ -102,7 +110,7 @@ def _jvp(
 
 
 def _transpose_product(
-    u: Any, blocks: Any, x: Any, *rest: Any, tree: Any, centred: bool
+    u: Array, blocks: Array, x: Array, *rest: Array, tree: PyTree, centred: bool
 ) -> list[Array | None]:
     pattern, mirror = jax.tree.unflatten(tree, rest)
     u, unused = ad.instantiate_zeros(u), [None] * len(rest)
@@ -112,7 +120,7 @@ def _transpose_product(
 
 
 def _transpose_outer(
-    blocks: Any, u: Any, x: Any, *rest: Any, tree: Any, centred: bool
+    blocks: Array, u: Array, x: Array, *rest: Array, tree: PyTree, centred: bool
 ) -> list[Array | None]:
     pattern, _ = jax.tree.unflatten(tree, rest)
     blocks, unused = ad.instantiate_zeros(blocks), [None] * len(rest)
@@ -122,7 +130,7 @@ def _transpose_outer(
 
 
 def _batch(
-    primitive: Primitive, args: Sequence[Array], axes: Sequence[int | None], **params: Any
+    primitive: Primitive, args: Sequence[Array], axes: Sequence[int | None], **params: PyTree
 ) -> tuple[Array, int]:
     batched = [i for i, axis in enumerate(axes) if axis is not None]
     if primitive is _product and batched == [1]:  # A batch of inputs is just more channels.
@@ -137,7 +145,7 @@ def _batch(
     return jax.lax.map(one, {i: jnp.moveaxis(args[i], axes[i] or 0, 0) for i in batched}), 0
 
 
-def _register(primitive: Primitive, transpose: Callable[..., Any]) -> None:
+def _register(primitive: Primitive, transpose: Callable[..., object]) -> None:
     primitive.def_impl(functools.partial(_evaluate, primitive, False))
     primitive.def_abstract_eval(functools.partial(_abstract, primitive))
     ad.primitive_jvps[primitive] = functools.partial(_jvp, primitive)
