@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 from builders import assert_close, random_edges
-from sheafops.operators._leaves import leaves_of
 
 import sheafops as so
 from sheafops import finsler
+from sheafops.operators._algebra import leaves_of
 from sheafops.sparse import _frames, _ordering
 from sheafops.sparse._matrices import BlockSparse
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from builders import assert_close, ragged_maps, random_edges, random_sheaf
-from sheafops.operators._leaves import leaves_of
 
 import sheafops as so
+from sheafops.operators._algebra import leaves_of
 from sheafops.operators._fused import Renumbered
 from sheafops.sparse import _multiply
 from sheafops.sparse._matrices import Dense
@@ -89,7 +89,7 @@ def test_no_edge_sized_intermediate_and_no_scatter(rng):
     assert "123" not in program
     assert "scatter" not in program
     transposed, _, gradient = leaves_of(L.body)
-    assert transposed.matrix.blocks is gradient.matrix.mirror
+    assert transposed.storage.blocks is gradient.storage.mirror
 
 
 @pytest.mark.parametrize(("n", "m"), [(200, 1500), (12, 600)])

@@ -1,7 +1,5 @@
 """Checks on the arguments of a point cloud."""
 
-import operator
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -66,18 +64,6 @@ def as_points(points: Any) -> np.ndarray:
     return array
 
 
-def as_count(name: str, value: Any) -> int | None:
-    if value is None:
-        return None
-    try:
-        count = 0 if isinstance(value, bool) else operator.index(value)
-    except TypeError:
-        count = 0
-    if count < 1:
-        raise ValueError(f"{name} must be a positive integer or None, not {value!r}")
-    return count
-
-
 def as_length(name: str, value: Any) -> float | None:
     if value is None:
         return None
@@ -88,12 +74,6 @@ def as_length(name: str, value: Any) -> float | None:
     if not 0 < length < _LARGEST:
         raise ValueError(f"{name} must be a positive finite number or None, not {value!r}")
     return length
-
-
-def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-    return value
 
 
 def as_period(period: Any, ambient: int) -> tuple[float | None, ...] | None:

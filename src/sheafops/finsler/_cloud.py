@@ -11,8 +11,6 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from sheafops.finsler._arguments import (
-    as_choice,
-    as_count,
     as_length,
     as_period,
     as_points,
@@ -30,6 +28,7 @@ from sheafops.finsler._sampling import (
     typical_radius,
 )
 from sheafops.finsler._tangents import Tangents, tangent_geometry
+from sheafops.sparse._checks import choice, whole_number
 
 # The default cutoff, beyond which a Gaussian adds little to a neighbourhood.
 _CUTOFF = 3.0
@@ -110,13 +109,13 @@ class PointCloud:
     ) -> None:
         points = as_points(points)
         given: dict[str, Any] = {
-            "dim": as_count("dim", dim),
+            "dim": None if dim is None else whole_number(dim, "dim", 1),
             "epsilon": as_length("epsilon", epsilon),
-            "kernel": as_choice("kernel", kernel, KERNELS),
+            "kernel": choice(kernel, "kernel", KERNELS),
             "cutoff": as_length("cutoff", cutoff),
             "period": as_period(period, points.shape[1]),
-            "inverse": as_choice("inverse", inverse, ("rank", "soft", "threshold")),
-            "neighbors": as_count("neighbors", neighbors),
+            "inverse": choice(inverse, "inverse", ("rank", "soft", "threshold")),
+            "neighbors": None if neighbors is None else whole_number(neighbors, "neighbors", 1),
         }
         sides = [side or 0.0 for side in given["period"] or ()]
         rows = Sites(points, np.array(sides) if any(sides) else None)

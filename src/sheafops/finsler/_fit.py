@@ -13,8 +13,8 @@ from tqdm.auto import trange
 from sheafops.finsler._cloud import PointCloud
 from sheafops.finsler._learnable import FIXED, Learnable
 from sheafops.finsler._network import Geometry, Network, clock_of, flow, geometry_of
-from sheafops.nn._lifted._sigma import require_count
 from sheafops.solvers import ConvergenceError
+from sheafops.sparse._checks import whole_number
 from sheafops.sparse._host import real_array, stored
 
 
@@ -75,7 +75,7 @@ def fit(
     """
     if not isinstance(network, Network):
         raise ValueError(f"fit trains a finsler.Network(norm), not {type(network).__name__}")
-    require_count(steps, "steps")
+    whole_number(steps, "steps", 1)
     optimizer = _checked_optimizer(optimizer, steps)
     task = _task(network, cloud, f0, t, observed, mask)
     free = jax.tree.map(lambda n: Learnable(n) if _is_fixed(n) else n, network, is_leaf=_is_fixed)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from sheafops.finsler._norms import Norm, _Covector, _kink_radius, _rescale, _Scalar
 from sheafops.nn._inputs import floats
-from sheafops.operators._functions import HoldsFunctions
+from sheafops.sparse._functions import HoldsFunctions
 
 
 @final

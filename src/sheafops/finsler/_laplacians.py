@@ -15,10 +15,12 @@ from sheafops.finsler._stencil import Stencil, paper_stencil, stable_stencil
 from sheafops.operators import Operator, identify
 from sheafops.operators._linear import Matrix, named
 from sheafops.sheaves import CellComplex, Sheaf, compose
+from sheafops.sparse._checks import choice
 from sheafops.sparse._host import on_device
 from sheafops.sparse._matrices import BlockDiagonal
 
 Scheme = Literal["paper", "stable"]
+SCHEMES = ("paper", "stable")
 
 
 def laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
@@ -78,7 +80,7 @@ def stable_laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
     J = lift_legendre(norm, T.cochains(0) if E is None else E.codomain, cloud._copies)
     s = mean_square(J)
     if E is not None:  # This is E*∘J∘E, without the volumes, which cancel.
-        J = named(E.matrix.T, E.codomain, E.domain, "E*") @ J @ E
+        J = named(E.storage.T, E.codomain, E.domain, "E*") @ J @ E
     if s.ndim:  # The norm varies. An edge's larger value keeps the penalty semidefinite.
         fit, stiffness = s[:, None, None] * fit, s[F.complex.edges].max(axis=1) * stiffness
         s, rate = 1.0, s * rate
@@ -138,7 +140,7 @@ def energy(
         >>> round(float(finsler.energy(finsler.PointCloud(points))(2 * points[:, 0])), 3)
         2.0
     """
-    if _checked_scheme(scheme) == "stable":
+    if choice(scheme, "scheme", SCHEMES) == "stable":
         return Partial(_half_pairing, stable_laplacian(cloud, norm), jnp.asarray(1.0))
     return Partial(_half_pairing, laplacian(cloud, norm), jnp.asarray(1 / len(cloud)))
 
@@ -172,7 +174,7 @@ def _embedding(stencil: Stencil, T: Sheaf) -> Matrix | None:
 
 
 def _stencil(cloud: PointCloud, scheme: Scheme) -> Stencil:
-    if _checked_scheme(scheme) == "stable":
+    if choice(scheme, "scheme", SCHEMES) == "stable":
         return stable_stencil(_checked(cloud), jnp.result_type(float))
     merged = copies_for(_checked(cloud), scheme) is not None
     return paper_stencil(cloud, jnp.result_type(float), merged=merged)
@@ -186,12 +188,6 @@ def _relaxation_rate(stencil: Stencil) -> np.ndarray:
     )
     rate = totals / stencil.mass
     return np.where(rate > 0, rate, np.median(rate)).astype(stencil.mass.dtype)
-
-
-def _checked_scheme(scheme: Scheme) -> Scheme:
-    if scheme not in ("paper", "stable"):
-        raise ValueError(f"scheme must be 'paper' or 'stable', not {scheme!r}")
-    return scheme
 
 
 def _checked(cloud: PointCloud) -> PointCloud:

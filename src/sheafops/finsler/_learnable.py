@@ -16,7 +16,7 @@ from sheafops.nn._lifted._maps import (
     initial_weights,
     sandwich,
 )
-from sheafops.nn._lifted._sigma import require_count
+from sheafops.sparse._checks import whole_number
 from sheafops.sparse._host import eagerly, is_concrete
 
 # How far a learnable norm stays from the edge of validity, so that float32 cannot round it over.
@@ -67,7 +67,7 @@ class NeuralNorm(Norm):
         power: int = 2,
         key: PRNGKeyArray,
     ) -> None:
-        require_count(power, "power", 2)
+        whole_number(power, "power", 2)
         self.activation, self.power = checked_activation(activation), int(power)
         W = initial_weights(dim, width, activation, key)
         if width < dim:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float
 from sheafops.finsler._norms import Euclidean, Norm
 from sheafops.operators import Operator, Space, lift
 from sheafops.operators._lift import Lift, rows_of
+from sheafops.operators._unweighted import unweighted
 
 NormLike = Norm | Callable[[Array], Array] | None
 
@@ -47,7 +49,7 @@ def lift_legendre(norm: NormLike, space: Space, copies: np.ndarray | None = None
 def mean_square(J: Operator) -> Float[Array, "*points"]:
     """The mean of F*(u)² = ⟨u, J(u)⟩ over unit directions: one number, or one for each point."""
     assert isinstance(J, Lift)
-    return _mean_square(J._plain())
+    return _mean_square(unweighted(J))
 
 
 @eqx.filter_jit
@@ -57,6 +59,6 @@ def _mean_square(J: Any) -> Array:
     bases = np.hstack([np.eye(dim), np.asarray(scipy.fft.dct(np.eye(dim), norm="ortho"))])
     units = jnp.asarray(np.concatenate([bases, -bases], axis=1))
     if J.params is None:
-        return jnp.sum(units * J._on_channels(units, None)) / (4 * dim)
+        return jnp.sum(units * jax.vmap(J.on_stalk, (1, None), 1)(units, None)) / (4 * dim)
     units = jnp.broadcast_to(units, (count, *units.shape))
     return jnp.sum(units * J(units), axis=(1, 2)) / (4 * dim)

@@ -14,9 +14,9 @@ from sheafops.finsler._arguments import as_length
 from sheafops.finsler._cloud import PointCloud
 from sheafops.finsler._fixed_steps import Schedule, plan, step_through
 from sheafops.finsler._laplacians import (
+    SCHEMES,
     Scheme,
     _checked,
-    _checked_scheme,
     laplacian,
     stable_laplacian,
 )
@@ -25,9 +25,10 @@ from sheafops.finsler._norms import Euclidean
 from sheafops.nn._inputs import floats
 from sheafops.nn._lifted._sigma import lift_sigma, require_callable
 from sheafops.operators import Operator, lift
-from sheafops.operators._functions import HoldsFunctions
 from sheafops.operators._lift import Lift
 from sheafops.solvers import diffuse
+from sheafops.sparse._checks import choice
+from sheafops.sparse._functions import HoldsFunctions
 from sheafops.sparse._host import float_array, real_array
 
 # The Euclidean Laplacian, whose J is then replaced. A norm that varies in space needs the cloud.
@@ -81,7 +82,7 @@ class Network(HoldsFunctions):
             self.times = _checked_times(self.norm, times)
         else:
             self.norm, self.times = _checked_norm(norm), None
-        self.scheme, self.dt = _checked_scheme(scheme), as_length("dt", dt)
+        self.scheme, self.dt = choice(scheme, "scheme", SCHEMES), as_length("dt", dt)
 
     def __call__(
         self, cloud: PointCloud, f0: ArrayLike, t: Any, **options: Any

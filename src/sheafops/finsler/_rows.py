@@ -11,6 +11,7 @@ from sheafops.finsler._cloud import PointCloud
 from sheafops.operators import Operator, Space, identify, stalkwise
 from sheafops.operators._fused import Fused, Renumbered
 from sheafops.operators._linear import named
+from sheafops.operators._space import without_owner
 from sheafops.sheaves import CellComplex, Sheaf
 from sheafops.sparse._host import inverse_permutation, on_device
 from sheafops.sparse._matrices import BlockSparse
@@ -43,10 +44,10 @@ def laplacian_on_rows(L: Operator, copies: Copies, rate: Any) -> Operator:
 def _rows_space(copies: np.ndarray, space: Space) -> Space:
     """The rows share their point's weight. They have no edges, and so no d of their own."""
     stalk = space.shape[1] if len(space.shape) > 1 else None
-    weights = (np.asarray(space._scales) / np.bincount(copies))[copies]
-    rows = Sheaf.constant(CellComplex.from_edges([], len(copies)), stalk, name=space._owner.name)
+    weights = (np.asarray(space.cell_weights) / np.bincount(copies))[copies]
+    rows = Sheaf.constant(CellComplex.from_edges([], len(copies)), stalk, name=str(space)[3:-1])
     rows = rows if (weights == 1).all() else rows.with_weights({0: weights})
-    return rows.cochains(0)._without_owner()
+    return without_owner(rows.cochains(0))
 
 
 def _renumbered(op: Operator, copies: Copies) -> Operator:

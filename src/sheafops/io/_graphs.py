@@ -89,8 +89,8 @@ def _check_negative_labels(labels: np.ndarray, masks: list[np.ndarray] | None) -
 
 def _assemble(contents: Contents, splits: int | None, seed: int) -> "LabeledGraph":
     from sheafops.nn._graphs import Graph, LabeledGraph
-    from sheafops.nn._graphs._checks import count
     from sheafops.sheaves import CellComplex
+    from sheafops.sparse._checks import whole_number
 
     features, labels, edges, masks = contents
     nodes, _ = cast(tuple[int, int], features.shape)
@@ -100,6 +100,6 @@ def _assemble(contents: Contents, splits: int | None, seed: int) -> "LabeledGrap
     graph = Graph(CellComplex.from_edges(edges, nodes, simple=True), features)
     if masks is None:
         return LabeledGraph(graph, labels, splits=10 if splits is None else splits, seed=seed)
-    if splits is not None and count(splits, "splits") > len(masks[0]):
+    if splits is not None and whole_number(splits, "splits", 1) > len(masks[0]):
         raise ValueError(f"it supplies {len(masks[0])} splits, not {splits}; ask for fewer")
     return LabeledGraph(graph, labels, splits=[mask[:splits] for mask in masks])

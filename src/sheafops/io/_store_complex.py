@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sheafops.sheaves._complex import CellComplex
+from sheafops.sheaves._complex import CellComplex, from_levels, level_of
 from sheafops.sheaves._graph_input import edge_values
 from sheafops.sheaves._higher_cells import MAX_SIMPLEX_NODES, Level, edge_level
 
@@ -17,7 +17,7 @@ from ._store_values import decode_value, encode_value
 def encode_complex(complex: CellComplex, arrays: Arrays, path: str) -> Record:
     cells = []
     for k in range(2, complex.dim + 1):
-        level = complex._level(k)
+        level = level_of(complex, k)
         parts = {"offsets": level.offsets, "faces": level.faces}
         parts |= {"signs": level.signs, "nodes": level.corners}
         cells.append({key: arrays.put(f"{path}.cells{k}.{key}", a) for key, a in parts.items()})
@@ -46,7 +46,7 @@ def decode_complex(record: Record, arrays: Arrays) -> CellComplex:
     weights = field(record, "weights", dict, type(None))
     if weights is not None:
         weights = edge_values(arrays.reals(weights), len(edges), "edge weights")
-    return CellComplex._from_levels(levels, labels, weights)
+    return from_levels(levels, labels, weights)
 
 
 def _encode_labels(labels: Sequence[Hashable], arrays: Arrays, path: str) -> Record | list:

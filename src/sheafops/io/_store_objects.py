@@ -1,6 +1,5 @@
 """The stored forms of sheaves, cosheaves and clouds, and the choice among all four kinds."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -10,6 +9,8 @@ import numpy as np
 from sheafops.finsler._cloud import PointCloud
 from sheafops.operators._stalks import Stalks
 from sheafops.sheaves import CellComplex, Cosheaf, Sheaf
+from sheafops.sheaves._complex import level_of, tag_of
+from sheafops.sheaves._parts import from_structure, parts_of, structure_of, with_tag
 from sheafops.sparse._host import is_concrete, stored
 from sheafops.sparse._pattern import MAX_ENTRIES
 
@@ -35,8 +36,9 @@ def encode_object(obj: Storable, arrays: Arrays, path: str) -> Record:
     record = encode(obj, arrays, path)  # pyright: ignore[reportArgumentType]
     rebuilt = decode_object(record, Arrays(arrays.named))
     # Training changes a sheaf's maps but not which spaces are its own.
-    if isinstance(obj, Sheaf) and isinstance(rebuilt, Sheaf) and obj._tag != rebuilt._tag:
-        record["identity"] = int(obj._tag)
+    if isinstance(obj, Sheaf) and isinstance(rebuilt, Sheaf):
+        tag = parts_of(obj).tag
+        record["identity"] = None if tag == parts_of(rebuilt).tag else int(tag)
     return record
 
 
@@ -59,7 +61,7 @@ def outline(obj: Storable) -> str:
         return f"a PointCloud of shape {obj.points.shape}"
     if isinstance(obj, CellComplex):
         return f"a CellComplex with {tuple(map(obj.num_cells, range(obj.dim + 1)))} cells"
-    stalks = (obj.dual if isinstance(obj, Cosheaf) else obj)._stalks
+    stalks = parts_of(obj.dual if isinstance(obj, Cosheaf) else obj).stalks
     cells, shapes = tuple(s.count for s in stalks), tuple(s.array_shape for s in stalks)
     return f"a {type(obj).__name__} on {cells} cells with spaces of shapes {shapes}"
 
@@ -67,27 +69,29 @@ def outline(obj: Storable) -> str:
 def _require_whole(obj: CellComplex | Sheaf) -> None:
     if not is_concrete(obj):
         raise ValueError("its arrays are being traced; save it outside jit, grad and vmap")
-    maps = [part.signed_maps for part in obj._coboundaries] if isinstance(obj, Sheaf) else []
+    maps = parts_of(obj).signed_maps if isinstance(obj, Sheaf) else ()
+    tag = parts_of(obj).tag if isinstance(obj, Sheaf) else tag_of(obj)
     is_abstract = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(obj))
-    if is_abstract or any(leaf is None for leaf in (obj._tag, *maps)):
+    if is_abstract or any(leaf is None for leaf in (tag, *maps)):
         raise ValueError("some of its arrays are filtered out; restore them with eqx.combine")
-    if np.ndim(obj._tag):
+    if np.ndim(tag):
         raise ValueError("it is a batch made by vmap; save a list of its members")
 
 
 def _encode_sheaf(sheaf: Sheaf, arrays: Arrays, path: str) -> Record:
+    stalks, maps = structure_of(sheaf)
     return {
         "kind": "sheaf",
         "name": sheaf.name,
         "complex": encode_complex(sheaf.complex, arrays, f"{path}.complex"),
         "stalks": [
             arrays.put(f"{path}.stalks{k}", s.sizes) if s.shape is None else [*map(int, s.shape)]
-            for k, s in enumerate(sheaf._stalks)
+            for k, s in enumerate(stalks)
         ],
-        "maps": [arrays.put(f"{path}.maps{k}", sheaf._maps(k)) for k in range(sheaf.complex.dim)],
+        "maps": [arrays.put(f"{path}.maps{k}", values) for k, values in enumerate(maps)],
         "weights": [
             None if scales is None else arrays.put(f"{path}.weights{k}", scales)
-            for k, scales in enumerate(sheaf._scales)
+            for k, scales in enumerate(parts_of(sheaf).weights)
         ],
         "identity": None,
     }
@@ -105,14 +109,14 @@ def _decode_sheaf(record: Record, arrays: Arrays) -> Sheaf:
         if values.shape not in _map_shapes(complex, k, stalks):
             raise damaged(f"the maps from {k}-cells have the shape {values.shape}")
     maps = tuple(stored(values, "the restriction maps") for values in maps)
-    sheaf = Sheaf._assemble(complex, (stalks, maps), field(record, "name", str))
+    sheaf = from_structure(complex, (stalks, maps), field(record, "name", str))
     sheaf = sheaf.with_weights({k: arrays.reals(w) for k, w in enumerate(weights) if w is not None})
     identity = field(record, "identity", int, type(None))
     if identity is None:
         return sheaf
     if not 0 <= identity < 2**32:
         raise damaged("the sheaf's identity is out of range")
-    return dataclasses.replace(sheaf, _tag=np.asarray(identity, np.uint32))
+    return with_tag(sheaf, identity)
 
 
 def _decode_stalks(entry: Any, count: int, arrays: Arrays) -> Stalks:
@@ -141,7 +145,7 @@ def _check_dimension(stalks: tuple[Stalks, ...], num_entries: int) -> None:
 
 
 def _map_shapes(complex: CellComplex, k: int, stalks: tuple[Stalks, ...]) -> list[tuple]:
-    source, target, level = stalks[k], stalks[k + 1], complex._level(k + 1)
+    source, target, level = stalks[k], stalks[k + 1], level_of(complex, k + 1)
     if source.shape is None or target.shape is None:
         heights = np.repeat(target.sizes, np.diff(level.offsets)).astype(float)
         return [(heights @ source.sizes[level.faces],)]  # In floats, which do not wrap round.

@@ -11,8 +11,10 @@ from jax.tree_util import GetAttrKey, Partial, SequenceKey
 
 from sheafops.nn import LabeledGraph
 from sheafops.operators import Operator, Space
-from sheafops.operators._functions import function_of
 from sheafops.sheaves import CellComplex, Cosheaf, Sheaf
+from sheafops.sheaves._complex import tag_of
+from sheafops.sheaves._parts import parts_of
+from sheafops.sparse._functions import function_of
 from sheafops.sparse._matrices import BlockSparse
 from sheafops.sparse._pattern import Pattern
 
@@ -140,7 +142,7 @@ def _open_dataclass(value: Any, children: list[tuple[str, Any]], tree: Any) -> _
 def _is_filtered(obj: Storable) -> bool:
     """Whether only the floats are left, as in a gradient or an optimiser's state."""
     complex = obj.complex if isinstance(obj, Sheaf | Cosheaf) else obj
-    return isinstance(complex, CellComplex) and complex._tag is None
+    return isinstance(complex, CellComplex) and tag_of(complex) is None
 
 
 def _floats(obj: Any) -> dict[str, Any]:
@@ -148,8 +150,8 @@ def _floats(obj: Any) -> dict[str, Any]:
         return {".weights": obj.weights}
     if isinstance(obj, Cosheaf):
         return {".dual": obj.dual}
-    blocks = {f".d[{k}]": part.signed_maps for k, part in enumerate(obj._coboundaries)}
-    weights = {f".weights[{k}]": scales for k, scales in enumerate(obj._scales)}
+    blocks = {f".d[{k}]": maps for k, maps in enumerate(parts_of(obj).signed_maps)}
+    weights = {f".weights[{k}]": scales for k, scales in enumerate(parts_of(obj).weights)}
     return {".complex": obj.complex} | blocks | weights
 
 

@@ -1,8 +1,7 @@
 """A function of one stalk, applied at every cell."""
 
-import functools
-from collections.abc import Callable, Hashable
-from typing import Any, final
+from collections.abc import Callable
+from typing import final
 
 import equinox as eqx
 import jax
@@ -19,6 +18,7 @@ from sheafops.operators._space import (
     require_spaces,
     stalks_of,
 )
+from sheafops.sparse._functions import as_pytree
 from sheafops.sparse._host import inverse_permutation, on_device, require_range
 from sheafops.sparse._matrices import BlockDiagonal
 

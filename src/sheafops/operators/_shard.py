@@ -37,7 +37,7 @@ class _OnDevices(Operator):
     codomain: Space
     mesh: Mesh = eqx.field(static=True)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """Devices cannot be copied or pickled, so they go by number."""
         ids = [device.id for device in self.mesh.devices.flat]
         return _back_on_devices, (self.local, self.twins, self.domain, self.codomain, ids)
@@ -165,15 +165,15 @@ class ShardedOperator(Operator):
         return Adjoint(self)
 
 
-def in_own_order(op: Operator) -> tuple[Operator, Reorder, Reorder]:
-    """The operator on cells in the order that it runs fastest in, and the ways there and back."""
+def in_own_order(op: Operator) -> tuple[Operator, Reorder, Reorder] | None:
+    """If it reorders its cells: the operator on that order, and the ways there and back."""
     inner = op.body if isinstance(op, Fused) else op
     inner = inner.operand if isinstance(inner, Opaque) else inner
     if isinstance(inner, Renumbered):
         return inner.body, inner.enter, inner.leave
     if isinstance(inner, ShardedOperator):
         return inner._body, inner._enter, inner._leave
-    return inner, lambda x: x, lambda y: y
+    return None
 
 
 @jax.jit(static_argnums=(1, 3, 4))

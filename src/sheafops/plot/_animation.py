@@ -10,7 +10,7 @@ from sheafops.finsler import PointCloud
 from sheafops.plot._camera import choose_camera
 from sheafops.plot._cochain import draw_cochains
 from sheafops.plot._field import draw_cloud, salience
-from sheafops.plot._layout import require_sheaf
+from sheafops.plot._layout import require_drawable
 from sheafops.plot._samples import coordinates, sample
 from sheafops.plot._style import Scale, axes, number, real
 from sheafops.sheaves import Cosheaf, Sheaf
@@ -67,7 +67,7 @@ def diffusion(
     if isinstance(domain, Sheaf | Cosheaf):
         if options:
             raise ValueError(f"{', '.join(options)} cannot be used with a sheaf; leave that out")
-        require_sheaf(domain)
+        require_drawable(domain)
         target, show = draw_cochains(domain, frames, positions, ax)
     elif positions is not None:
         raise ValueError("a cloud has its own coordinates; leave out positions")

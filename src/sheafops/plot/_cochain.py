@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from sheafops.operators import Space
-from sheafops.plot._layout import STEPS, Layout, lay_out, require_sheaf
+from sheafops.plot._layout import STEPS, Layout, lay_out, require_drawable
 from sheafops.plot._style import (
     INK,
     MUTED,
@@ -22,6 +22,7 @@ from sheafops.plot._style import (
     write,
 )
 from sheafops.sheaves import Cosheaf, Sheaf
+from sheafops.sheaves._graded import step_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +63,7 @@ def cochain(
         >>> ax.collections[0].get_array().tolist()
         [0.0, 2.0, 3.0]
     """
-    require_sheaf(F)
+    require_drawable(F)
     if isinstance(values, Mapping):
         raise ValueError("values must be an array; convert a dict with F.cochains(0).from_dict")
     ax, show = draw_cochains(F, real(values, "values")[None], positions, ax)
@@ -74,7 +75,7 @@ def draw_cochains(
     F: Sheaf | Cosheaf, frames: np.ndarray, positions: Any, ax: "Axes | None"
 ) -> tuple["Axes", Show]:
     """Draw the graph, on scales that suit all the frames. The function returned shows one."""
-    d, K = F._up(0), F.complex
+    d, K = step_up(F, 0), F.complex
     if frames.shape[1:] != d.domain.shape or not np.isfinite(frames).all():
         raise ValueError(
             f"a cochain in {d.domain} must be finite and of shape {d.domain.shape}, with no "

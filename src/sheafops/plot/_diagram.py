@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sheafops.operators import Operator
-from sheafops.operators._outline import outline
+from sheafops.operators._fused import outline
 from sheafops.plot._style import INK, MUTED, TINTS, flat_axes, shorten, write
 
 if TYPE_CHECKING:

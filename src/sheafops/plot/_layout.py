@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from sheafops.plot._style import real
 from sheafops.sheaves import CellComplex, Cosheaf, Sheaf
+from sheafops.sheaves._graded import require_sheaf
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,12 +45,8 @@ class Layout(NamedTuple):
         ax.set_axis_off()
 
 
-def require_sheaf(sheaf: object) -> None:
-    if not isinstance(sheaf, Sheaf | Cosheaf):
-        raise ValueError(
-            f"expected a Sheaf or a Cosheaf, not {type(sheaf).__name__}; "
-            "for a plain graph, use so.Sheaf.constant(complex)"
-        )
+def require_drawable(sheaf: Sheaf | Cosheaf) -> None:
+    require_sheaf(sheaf, "a picture")
     if not sheaf.complex.num_cells(0):
         raise ValueError("the complex has no nodes, so there is nothing to draw; give it some")
 

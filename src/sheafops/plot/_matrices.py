@@ -19,6 +19,8 @@ from sheafops.plot._style import (
     shorten,
     write,
 )
+from sheafops.sheaves._complex import nodes_of_cells
+from sheafops.sheaves._graded import graded_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,13 +115,13 @@ def _rule(axis: Any, line: Any, space: Space) -> None:
 
 
 def _cell_names(space: Space) -> list[str]:
-    if space._owner is None:
+    if (sheaf := graded_of(space)) is None:
         return [str(cell) for cell in range(space.num_cells)]
-    K, k = space._cells(), space._degree
+    K, k = sheaf.complex, space.degree
     if k == 0:
         return [shorten(label) for label in K.labels]
     joint = "→" if k == 1 else " "
-    return [joint.join(shorten(node, 8) for node in cell) for cell in K._nodes_of_cells(k)]
+    return [joint.join(shorten(node, 8) for node in cell) for cell in nodes_of_cells(K, k)]
 
 
 def spectrum(

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sheafops.plot._layout import STEPS, Layout, lay_out, require_sheaf
+from sheafops.plot._layout import STEPS, Layout, lay_out, require_drawable
 from sheafops.plot._style import MUTED, TINTS, flat_axes, number, shorten, write
 from sheafops.sheaves import Cosheaf, Sheaf
-from sheafops.sheaves._coboundary import coordinates
+from sheafops.sheaves._complex import level_of, nodes_of_cells
+from sheafops.sheaves._parts import incidence_maps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +48,7 @@ def sheaf(
         >>> [text.get_text() for text in ax.texts[-2:]]
         ['[2]', '[3]']
     """
-    require_sheaf(F)
+    require_drawable(F)
     K, dual = F.complex, isinstance(F, Cosheaf)
     cells = sum(K.num_cells(k) for k in range(K.dim + 1))
     if cells > MAX_CELLS or K.dim > 2:
@@ -56,7 +57,7 @@ def sheaf(
             f"of {cells} and {K.dim}; draw plot.blocks(F.laplacian()) instead"
         )
     base = F.dual if isinstance(F, Cosheaf) else F
-    maps = [[m.T if dual else m for m in _maps(base, k)] for k in range(K.dim)]
+    maps = [[m.T if dual else m for m in incidence_maps(base, k)] for k in range(K.dim)]
     texts = [[_matrix_text(matrix) for matrix in level] for level in maps]
     widest = max((len(text.split("\n")[0]) for level in texts for text in level), default=0)
     layout = lay_out(K, positions)
@@ -69,7 +70,7 @@ def sheaf(
     places, paths = _geometry(ax, base, layout)
     stalks = [_draw_stalks(ax, base, k, places[k], size) for k in range(K.dim + 1)]
     for k in range(K.dim):
-        level = K._level(k + 1)
+        level = level_of(K, k + 1)
         uppers = np.repeat(np.arange(K.num_cells(k + 1)), np.diff(level.offsets))
         for face, cell, path in zip(level.faces, uppers, paths[k], strict=True):
             step = -1 if dual else 1
@@ -81,17 +82,6 @@ def sheaf(
             font = {"family": "DejaVu Sans Mono", "size": 0.9 * size, "linespacing": 1.0}
             write(ax, path[1], text, bbox=box, zorder=4, **font)
     return ax
-
-
-def _maps(F: Sheaf, k: int) -> list[np.ndarray]:
-    """The matrix of each incidence. `restriction` cannot tell a loop's two ends apart."""
-    level, maps = F.complex._level(k + 1), np.asarray(F._maps(k))
-    heights = np.repeat(F._stalks[k + 1].sizes, np.diff(level.offsets))
-    shapes = zip(heights, F._stalks[k].sizes[level.faces], strict=True)
-    if F._coboundaries[k].pattern is not None:
-        entries = coordinates(F.complex, k, F._stalks)[0]
-        return [maps[entries == i].reshape(shape) for i, shape in enumerate(shapes)]
-    return [m if m.ndim else m * np.eye(*shape) for m, shape in zip(maps, shapes, strict=True)]
 
 
 def _matrix_text(matrix: np.ndarray) -> str:
@@ -113,7 +103,7 @@ def _geometry(ax: "Axes", F: Sheaf, layout: Layout) -> tuple[list[np.ndarray], l
     places = [layout.nodes, layout.edges[:, half]]
     paths = [layout.edges[:, [0, half // 2, half, -1, -1 - half // 2, half]].reshape(-1, 3, 2)]
     if F.complex.dim == 2:
-        level = F.complex._level(2)
+        level = level_of(F.complex, 2)
         corners = np.split(layout.nodes[level.corners], level.offsets[1:])[:-1]
         for polygon in corners:
             ax.fill(*polygon.T, color=TINTS[2][0], alpha=0.4, linewidth=0)
@@ -127,9 +117,9 @@ def _draw_stalks(ax: "Axes", F: Sheaf, k: int, places: np.ndarray, size: float) 
     fill, outline = TINTS[k]
     shape = "circle,pad=0.35" if k == 0 else "round,pad=0.3"
     box = {"boxstyle": shape, "facecolor": fill, "edgecolor": outline, "linewidth": 1.2}
-    cells = [(label,) for label in F.complex.labels] if k == 0 else F.complex._nodes_of_cells(k)
+    cells = [(label,) for label in F.complex.labels] if k == 0 else nodes_of_cells(F.complex, k)
     texts = []
-    for cell, dim, place in zip(cells, F._stalks[k].sizes, places, strict=True):
+    for cell, dim, place in zip(cells, F.cochains(k).stalk_sizes, places, strict=True):
         name = ("→" if k == 1 else " ").join(shorten(node, 8) for node in cell)
         stalk = {0: "0", 1: "ℝ"}.get(dim, "ℝ" + str(dim).translate(_SUPERSCRIPTS))
         texts.append(write(ax, place, f"{name}\n{stalk}", size=size, bbox=box, zorder=3))

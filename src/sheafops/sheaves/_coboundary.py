@@ -1,6 +1,7 @@
 """A sheaf's coboundary in one degree: its restriction maps, signed, in a sparse matrix."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -99,9 +100,7 @@ def check_commutes(
 ) -> None:
     """Refuse the coboundaries d^k and d^(k+1) unless their product vanishes, block by block."""
 
-    def block_norms(
-        matrix: scipy.sparse.csr_array, target: int, source: int
-    ) -> scipy.sparse.csr_array:
+    def block_norms(matrix: scipy.sparse.csr_array, target: int, source: int) -> Any:
         coo, (a, b) = matrix.tocoo(), (stalks[target], stalks[source])
         rows, columns = (np.repeat(np.arange(s.count), s.sizes) for s in (a, b))
         entries = (coo.data**2, (rows[coo.row], columns[coo.col]))

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, Int8
 
 from sheafops.sheaves import _graph_input, _higher_cells
-from sheafops.sheaves._graph_input import whole_number
 from sheafops.sheaves._higher_cells import Level
 from sheafops.sheaves._labels import CellIndex, Labels, cell_keys, cell_name
+from sheafops.sparse._checks import whole_number
 from sheafops.sparse._checksum import checksum
 from sheafops.sparse._host import array_module, is_concrete, on_device, on_host, stored
 from sheafops.sparse._module import Module

@@ -12,8 +12,8 @@ from sheafops.operators._linear import identify
 from sheafops.operators._operator import Operator
 from sheafops.operators._space import Owner, Space, owner_of, stalks_of
 from sheafops.sheaves._complex import CellComplex, cell_index
-from sheafops.sheaves._graph_input import whole_number
 from sheafops.sheaves._labels import cell_name
+from sheafops.sparse._checks import whole_number
 from sheafops.sparse._host import Values, array_module, is_concrete, on_device, stored
 from sheafops.sparse._module import Module
 
@@ -105,6 +105,14 @@ class GradedOwner(Owner):
 
     def locator(self, degree: int) -> Callable[[Hashable], tuple[int, int]]:
         return cell_index(self.graded.complex, degree).locate
+
+
+def require_sheaf(F: object, caller: str) -> None:
+    if not isinstance(F, Graded):
+        raise ValueError(
+            f"{caller} needs a Sheaf or a Cosheaf, not {type(F).__name__}; "
+            "for a complex K, pass so.Sheaf.constant(K)"
+        )
 
 
 def graded_of(space: Space) -> Graded | None:

@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 import scipy.sparse
 
+from sheafops.sparse._checks import whole_number
 from sheafops.sparse._host import Numbers, Values, array_module, is_concrete, real_array
 from sheafops.sparse._multiply import add_at
 from sheafops.sparse._pattern import MAX_ENTRIES
@@ -15,20 +16,6 @@ class EdgeList(NamedTuple):
     num_nodes: int
     edges: np.ndarray
     weights: Numbers | None
-
-
-def whole_number(value: Any, what: str) -> int:
-    if not is_concrete(value):
-        raise ValueError(f"{what} decides shapes, so it cannot be traced; keep it out of jit")
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 0:
-        if (
-            np.ndim(value) == 0
-            and getattr(value, "dtype", np.dtype(float)).kind in "iu"
-            and value >= 0
-        ):
-            return int(value)
-        raise ValueError(f"{what} must be a whole number, 0 or more, not {value!r}")
-    return int(value)
 
 
 def node_indices(array: np.ndarray, num_nodes: int | None, what: str) -> tuple[np.ndarray, int]:

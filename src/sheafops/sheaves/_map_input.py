@@ -7,8 +7,8 @@ import numpy as np
 
 from sheafops.operators._stalks import Stalks
 from sheafops.sheaves._complex import CellComplex, cell_index, incidence_of, require_complex
-from sheafops.sheaves._graph_input import whole_number
 from sheafops.sheaves._labels import CellIndex, cell_name
+from sheafops.sparse._checks import whole_number
 from sheafops.sparse._host import Numbers, Values, array_module, real_array
 
 # The stalks in each degree, and for each degree but the last the maps of all its incidences: of

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from sheafops.operators._linear import Matrix
 from sheafops.operators._stalks import Stalks
 from sheafops.sheaves._complex import CellComplex
 from sheafops.sheaves._construct import full_maps, map_shapes
@@ -24,6 +25,10 @@ class Parts(NamedTuple):
 
 def parts_of(F: Sheaf) -> Parts:
     return Parts(F._stalks, tuple(part.signed_maps for part in F._coboundaries), F._scales, F._tag)
+
+
+def coboundary_of(F: Sheaf, k: int) -> Matrix:
+    return F._up(k)
 
 
 def structure_of(F: Sheaf) -> Structure:

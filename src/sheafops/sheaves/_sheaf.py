@@ -26,9 +26,10 @@ from sheafops.sheaves._complex import (
     tag_of,
 )
 from sheafops.sheaves._graded import Graded, GradedOwner
-from sheafops.sheaves._graph_input import edge_values, whole_number
+from sheafops.sheaves._graph_input import edge_values
 from sheafops.sheaves._map_input import Structure
 from sheafops.sheaves._normalize import degree_scaling
+from sheafops.sparse._checks import whole_number
 from sheafops.sparse._checksum import checksum
 from sheafops.sparse._host import Numbers, Values, array_module, is_concrete, on_device, real_array
 from sheafops.sparse._matrices import BlockDiagonal

@@ -96,8 +96,8 @@ def _from_mask(space: Space, mask: Any, values: Any) -> tuple[Array, Flat, tuple
 
 
 def _coordinates(space: Space, cells: Any) -> Any:
-    if space._stalks.shape is not None:
-        (side,) = space._stalks.shape or (1,)
+    if space.stalk_shape is not None:
+        (side,) = space.stalk_shape or (1,)
         return (cells[:, None] * side + np.arange(side)[None]).ravel()
     if not is_concrete(cells):
         raise ValueError("stalks differ in size, so traced cells must be given as a boolean mask")
@@ -107,7 +107,7 @@ def _coordinates(space: Space, cells: Any) -> Any:
 
 
 def _read_values(space: Space, cells: Any, total: int, values: Any) -> tuple[Any, tuple[int, ...]]:
-    stalk = space._stalks.shape
+    stalk = space.stalk_shape
     if stalk is None and isinstance(values, list | tuple) and len(values) == len(cells) > 0:
         vectors = [real_array(value, "values") for value in values]
         vectors = [vector.reshape(1) if vector.ndim == 0 else vector for vector in vectors]

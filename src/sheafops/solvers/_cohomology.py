@@ -6,6 +6,8 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from sheafops.sheaves._cosheaf import Cosheaf
+from sheafops.sheaves._graded import require_sheaf, space_in, step_up
+from sheafops.sheaves._parts import coboundary_of
 from sheafops.sheaves._sheaf import Sheaf
 from sheafops.solvers._eigen import lowest
 from sheafops.solvers._inverse import image_of
@@ -52,19 +54,11 @@ def cohomology(F: Sheaf | Cosheaf, k: int = 0) -> Float[Array, "*shape betti"]:
         >>> [round(value, 4) for value in sections[:, 0].tolist()]
         [0.6, 0.8]
     """
-    sheaf, k = _known_sheaf(F, "cohomology"), F._degree(k)
-    space, degrees = F._space(k), range(max(k - 1, 0), min(k + 1, F.complex.dim))
+    sheaf, k = _known_sheaf(F, "cohomology"), space_in(F, k).degree
+    space, degrees = space_in(F, k), range(max(k - 1, 0), min(k + 1, F.complex.dim))
     count = space.size - sum(_ranks(sheaf, degrees))
     basis = _harmonic_basis(F, k, degrees, count) if count else np.zeros((space.size, 0))
     return on_device(basis.reshape(*space.shape, count).astype(jnp.result_type(float)))
-
-
-def require_sheaf(F: object, caller: str) -> None:
-    if not isinstance(F, Sheaf | Cosheaf):
-        raise ValueError(
-            f"{caller} needs a Sheaf or a Cosheaf, not {type(F).__name__}; "
-            "for a complex K, pass so.Sheaf.constant(K)"
-        )
 
 
 def _known_sheaf(F: Sheaf | Cosheaf, caller: str) -> Sheaf:
@@ -90,8 +84,8 @@ def _ranks(sheaf: Sheaf, degrees: range) -> list[int]:
 
 def _coboundary(sheaf: Sheaf, k: int) -> Noisy:
     """The entries of d, each uncertain in proportion to the largest in its restriction map."""
-    d = sheaf._up(k)
-    rows, columns, values = d.matrix.entries(d.domain.size)
+    d = coboundary_of(sheaf, k)
+    rows, columns, values = d.storage.entries(d.domain.size)
     precision, values = max(precision_of(values), 1e-14), np.asarray(values, float)
     if not np.isfinite(values).all():
         raise ValueError("the restriction maps hold NaN or infinite numbers: replace them")
@@ -106,9 +100,9 @@ def _coboundary(sheaf: Sheaf, k: int) -> Noisy:
 
 def _harmonic_basis(F: Sheaf | Cosheaf, k: int, degrees: range, count: int) -> np.ndarray:
     """Project random vectors, which weights of any range allow, unlike an eigenproblem."""
-    maps = [F._up(j) if j < k else F._up(j).T for j in degrees]
+    maps = [step_up(F, j) if j < k else step_up(F, j).T for j in degrees]
     parts = [System.of(op).assemble() for op in maps]
-    size = F._space(k).size
+    size = space_in(F, k).size
     block = np.random.default_rng(0).standard_normal((size, count + _SPARE))
     for op, part in zip(maps, parts, strict=True):
         if part.matrix.nnz:

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from sheafops.operators._fused import Fused, Renumbered
+from sheafops.operators._fused import Fused
 from sheafops.operators._operator import Operator
-from sheafops.operators._shard import ShardedOperator
+from sheafops.operators._shard import in_own_order
+from sheafops.operators._space import require_same
 from sheafops.solvers._chebyshev import Chebyshev
 from sheafops.solvers._diffrax import integrate
 from sheafops.solvers._errors import ConvergenceError
@@ -100,7 +101,7 @@ def diffuse(
     problem = (
         f"diffuse needs a map from a space to itself, not {operator.domain} → {operator.codomain}"
     )
-    operator.domain._require(operator.codomain, problem)
+    require_same(operator.domain, operator.codomain, problem)
     f0 = operator.domain.check(f0)
     solver = Chebyshev() if solver is None else solver
     _check_options(rtol, atol, dt0, max_steps, solver, stepsize_controller, adjoint)
@@ -116,14 +117,13 @@ def diffuse(
     arguments = (len(operator.domain.shape), times, *tolerances, first, *options)
     if isinstance(L, Operator) and not isinstance(L, Fused) and L.domain.size >= _WORTH_FUSING:
         L = L.fuse()
-    inner = L.body if isinstance(L, Fused) else L
-    if not isinstance(inner, Renumbered | ShardedOperator):
-        return _checked(*_solve(inner, f0, *arguments))
+    if not isinstance(L, Operator) or (found := in_own_order(L)) is None:
+        return _checked(*_solve(L.body if isinstance(L, Fused) else L, f0, *arguments))
     # The flow runs in the operator's own order of cells, which is entered and left only once.
-    start = inner._enter(f0.reshape(inner.domain.size, -1)).reshape(-1, *f0.shape[1:])
-    body = inner.body if isinstance(inner, Renumbered) else inner._body
+    body, enter, leave = found
+    start = enter(f0.reshape(L.domain.size, -1)).reshape(-1, *f0.shape[1:])
     f, status = _solve(body, start, *arguments)
-    f = jax.vmap(inner._leave)(f.reshape(times.size, body.domain.size, -1))
+    f = jax.vmap(leave)(f.reshape(times.size, body.domain.size, -1))
     return _checked(f.reshape(times.shape + f0.shape), status)
 
 

@@ -6,8 +6,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from sheafops.operators._operator import Operator
 from sheafops.sheaves._cosheaf import Cosheaf
+from sheafops.sheaves._graded import require_sheaf, space_in, step_up
 from sheafops.sheaves._sheaf import Sheaf
-from sheafops.solvers._cohomology import require_sheaf
 from sheafops.solvers._pinv import Job, residual
 from sheafops.solvers._system import System, cells_of, times, weight_column
 
@@ -33,10 +33,10 @@ def hodge_decomposition(
         ([2.0, -1.0, -1.0], [1.0, 1.0, 1.0])
     """
     require_sheaf(F, "hodge_decomposition")
-    k = F._degree(k)
-    x = F._space(k).check(x)
-    coclosed = x if k == 0 else _off_image(F._up(k - 1), x)
-    harmonic = coclosed if k == F.complex.dim else _off_image(F._up(k).T, coclosed)
+    k = space_in(F, k).degree
+    x = space_in(F, k).check(x)
+    coclosed = x if k == 0 else _off_image(step_up(F, k - 1), x)
+    harmonic = coclosed if k == F.complex.dim else _off_image(step_up(F, k).T, coclosed)
     return x - coclosed, coclosed - harmonic, harmonic
 
 
@@ -53,7 +53,7 @@ def nearest_section(F: Sheaf | Cosheaf, x: ArrayLike) -> Cochain:
         [2.0, 2.0, 7.0]
     """
     require_sheaf(F, "nearest_section")
-    return _off_image(F._up(0).T, F._space(0).check(x))
+    return _off_image(step_up(F, 0).T, space_in(F, 0).check(x))
 
 
 def disagreement(F: Sheaf | Cosheaf, x: ArrayLike) -> Float[Array, "edges *channels"]:
@@ -69,7 +69,7 @@ def disagreement(F: Sheaf | Cosheaf, x: ArrayLike) -> Float[Array, "edges *chann
         [5.0, 0.0]
     """
     require_sheaf(F, "disagreement")
-    d = F._up(0)
+    d = step_up(F, 0)
     edges, gaps = d.codomain, d(x)
     channels = gaps.shape[len(edges.shape) :]
     gaps = gaps.reshape(edges.size, *(channels or (1,)))

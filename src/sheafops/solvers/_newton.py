@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from sheafops.operators._evaluate import evaluate
 from sheafops.operators._operator import Flat, Operator
 from sheafops.solvers import _pinv
 from sheafops.solvers._errors import ConvergenceError
@@ -50,8 +51,8 @@ def newton(
     operator like this one: to extend the fixed values, and then to answer the right-hand side.
     """
     # This exposes to differentiation the arrays that lifted functions close over.
-    apply = eqx.filter_closure_convert(lambda x: system.body._apply(x), fixed[:, :1])
-    jacobian = eqx.filter_closure_convert(lambda x: system.body._jacobian(x), fixed[:, :1])
+    apply = eqx.filter_closure_convert(lambda x: evaluate(system.body, x), fixed[:, :1])
+    jacobian = eqx.filter_closure_convert(lambda x: system.body.jacobian(x), fixed[:, :1])
 
     def channel(columns: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         b, fixed, guess = (column[:, None] for column in columns)
@@ -75,7 +76,7 @@ def _root(equation: _Equation, max_steps: Any, guessed: Any) -> tuple[Flat, Arra
         x, extending = state.x, (state.count == 0) & ~guessed
         rough = extending | ((state.count == 1) & ~guessed & b.any())
         jacobian = system.with_body(_safe_jacobian(equation, x, rough))
-        r = jnp.where(extending, -typical._apply(x), residual(x))
+        r = jnp.where(extending, -evaluate(typical, x), residual(x))
         like = jax.ShapeDtypeStruct(x.shape, x.dtype), jax.ShapeDtypeStruct((), np.int32)
         step, verdict = on_host(functools.partial(_step, eps), like, jacobian, r, x, b)
         length = jnp.abs(step).max()
@@ -103,7 +104,7 @@ def _tangent(x: Flat, equation: _Equation, change: _Equation) -> Flat:
     system = equation.system
     jacobian = system.with_body(_safe_jacobian(equation, x, False))
     dx = jnp.zeros_like(x) if change.fixed is None else change.fixed - system.masked(change.fixed)
-    force = (0 if change.b is None else change.b) - jacobian.body._apply(dx)
+    force = (0 if change.b is None else change.b) - evaluate(jacobian.body, dx)
     if jax.tree.leaves(change.apply):
         force -= eqx.filter_jvp(lambda apply: apply(x), (equation.apply,), (change.apply,))[1]
     dx += _pinv.solve(jacobian, force)[0]
@@ -160,7 +161,7 @@ def _safe_jacobian(equation: _Equation, x: Flat, replace: Any) -> Operator:
 
     system, typical, jacobian = equation.system, equation.system.body, equation.jacobian(x)
     finite = blend(lambda own, _: jnp.where(jnp.isfinite(own), own, 0))
-    ours, theirs = (jnp.sum(x * times(system.source, op._apply(x))) for op in (finite, typical))
+    ours, theirs = (jnp.sum(x * times(system.source, evaluate(op, x))) for op in (finite, typical))
     ratio = jax.lax.stop_gradient(jnp.abs(ours / theirs))
     ratio = jnp.where(jnp.isfinite(ratio) & (ratio > 0), ratio, 1)
     steepest = float(jnp.finfo(x.dtype).eps) ** -0.5

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from sheafops.operators._evaluate import evaluate
 from sheafops.operators._operator import Flat, Operator
 from sheafops.operators._space import Space
-from sheafops.sheaves._graph_input import whole_number
 from sheafops.solvers import _newton, _pinv
 from sheafops.solvers._boundary import read_boundary
 from sheafops.solvers._errors import ConvergenceError
 from sheafops.solvers._system import System, require_endomorphism, times
+from sheafops.sparse._checks import whole_number
 from sheafops.sparse._guard import require
 from sheafops.sparse._host import is_concrete, on_device, real_array
 
@@ -152,7 +153,7 @@ def _nonlinear(
 
 
 def _linear(system: System, b: Flat, fixed: Flat) -> Flat:
-    pull = system.body._apply(fixed)
+    pull = evaluate(system.body, fixed)
     x, rest = _pinv.solve(system, b - pull)
     eps = max(system.precision, float(jnp.finfo(b.dtype).eps))
     held = jax.lax.stop_gradient((system.source, rest, system.masked(b), pull))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from sheafops.operators._evaluate import evaluate
 from sheafops.operators._operator import Operator
-from sheafops.sheaves._graph_input import whole_number
 from sheafops.solvers._eigen import Pairs, lowest
 from sheafops.solvers._rules import without_derivative, zero_to_order
 from sheafops.solvers._system import (
@@ -20,6 +20,7 @@ from sheafops.solvers._system import (
     symmetrized,
     times,
 )
+from sheafops.sparse._checks import whole_number
 from sheafops.sparse._guard import require
 from sheafops.sparse._host import eagerly, is_concrete, on_device
 
@@ -115,7 +116,7 @@ def _as_linear(system: System, name: str) -> Operator:
 @eqx.filter_jit
 def _linearized(body: Operator, probes: Array) -> tuple[Operator, Array]:
     """The Jacobian at the first probe, and how far it strays from the operator at any."""
-    jacobian = body._jacobian(probes[:, :1])
-    actual, linear = jax.lax.stop_gradient((body._apply(probes), jacobian._apply(probes)))
+    jacobian = body.jacobian(probes[:, :1])
+    actual, linear = jax.lax.stop_gradient((evaluate(body, probes), evaluate(jacobian, probes)))
     sizes = jnp.abs(actual).max(axis=0)
     return jacobian, (jnp.abs(actual - linear).max(axis=0) / jnp.where(sizes > 0, sizes, 1)).max()

@@ -11,9 +11,13 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float
 
+from sheafops.operators._algebra import product_of
+from sheafops.operators._derived import matrix_of
+from sheafops.operators._evaluate import evaluate
 from sheafops.operators._linear import scaling
-from sheafops.operators._operator import Flat, Operator, product_of
-from sheafops.operators._space import Space
+from sheafops.operators._operator import Flat, Operator
+from sheafops.operators._space import Space, require_same
+from sheafops.operators._unweighted import unweighted
 from sheafops.sparse._host import array_module, is_concrete, on_device
 from sheafops.sparse._matrices import AbstractMatrix, BlockDiagonal, BlockSparse, Dense
 
@@ -49,7 +53,7 @@ class System(eqx.Module):
     @classmethod
     def of(cls, op: Operator, free: Any = None) -> "System":
         source, target = (weight_column(space) for space in (op.domain, op.codomain))
-        body = op._plain()
+        body = unweighted(op)
         return cls(body, source, target, free, precision_of((body, source, target)))
 
     def with_body(self, body: Operator) -> "System":
@@ -59,10 +63,10 @@ class System(eqx.Module):
         return x if self.free is None else jnp.where(self.free, x, 0)
 
     def apply(self, x: Flat) -> Flat:
-        return self.masked(self.body._apply(self.masked(x)))
+        return self.masked(evaluate(self.body, self.masked(x)))
 
     def adjoint(self) -> "System":
-        body = self.body._adjoint()
+        body = self.body.adjoint()
         if self.target is not None:
             body = product_of([body, scaling(self.target.reshape(body.domain.shape), body.domain)])
         if self.source is not None:
@@ -72,7 +76,7 @@ class System(eqx.Module):
 
     def assemble(self) -> Assembled:
         """The matrix on the host, in float64."""
-        matrix: Sparse = self.body._sparse()
+        matrix: Sparse = matrix_of(self.body)
         whole = self.free is None or bool(np.asarray(self.free).all())
         kept = slice(None) if whole else np.flatnonzero(np.asarray(self.free))
         source, target = (
@@ -195,4 +199,4 @@ def require_endomorphism(L: object, caller: str) -> None:
             "wrap a matrix with so.from_matrix"
         )
     problem = f"{caller} needs a map from a space to itself, not {L.domain} → {L.codomain}"
-    L.domain._require(L.codomain, problem)
+    require_same(L.domain, L.codomain, problem)

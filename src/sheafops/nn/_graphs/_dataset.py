@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Int
 
-from sheafops.nn._graphs._checks import count, number
 from sheafops.nn._graphs._graph import Graph, require_graph
 from sheafops.sheaves._complex import CellComplex
+from sheafops.sparse._checks import number, whole_number
 
 _PARTS = ("train", "validation", "test")
 _SHARES = (0.48, 0.32, 0.2)
@@ -52,7 +52,9 @@ class LabeledGraph:
         if np.iterable(splits):
             masks = _read_masks(splits, labels)
         else:
-            masks = _make_masks(labels, count(splits, "splits"), count(seed, "seed", 0))
+            masks = _make_masks(
+                labels, whole_number(splits, "splits", 1), whole_number(seed, "seed", 0)
+            )
         fields = {"graph": graph, "labels": labels, **dict(zip(_PARTS, masks, strict=True))}
         for name, value in fields.items():
             object.__setattr__(self, name, value)
@@ -134,11 +136,14 @@ def homophily_graph(
         >>> float((tail == head).mean())
         0.1
     """
-    classes, width = count(num_classes, "num_classes", 2), count(num_features, "num_features")
-    nodes = count(num_nodes, "num_nodes", 3 * classes)
+    classes, width = (
+        whole_number(num_classes, "num_classes", 2),
+        whole_number(num_features, "num_features", 1),
+    )
+    nodes = whole_number(num_nodes, "num_nodes", 3 * classes)
     if number(homophily, "homophily") > 1:
         raise ValueError(f"homophily is a share of the edges, from 0 to 1, not {homophily}")
-    rng = np.random.default_rng(count(seed, "seed", 0))
+    rng = np.random.default_rng(whole_number(seed, "seed", 0))
     labels = np.arange(nodes) * classes // nodes
     total = round(nodes * number(degree, "degree") / 2)
     within, ends = round(total * homophily), np.cumsum(np.bincount(labels))[labels]

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from sheafops.nn._graphs._checks import count, number
 from sheafops.nn._inputs import require_key
+from sheafops.sparse._checks import number, whole_number
 from sheafops.sparse._host import array_module, on_device
 
 
@@ -117,7 +117,7 @@ class Mixing(eqx.Module):
     right: Float[Array, "channels channels"]
 
     def __init__(self, stalk: int, channels: int, key: PRNGKeyArray) -> None:
-        stalk, channels = count(stalk, "stalk"), count(channels, "channels")
+        stalk, channels = whole_number(stalk, "stalk", 1), whole_number(channels, "channels", 1)
         self.left, self.right = on_device(np.eye(stalk)), _orthogonal(key, channels)
 
     def __call__(self, x: Float[Array, "n stalk channels"]) -> Float[Array, "n stalk channels"]:

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from sheafops.nn._graphs._checks import choice, count
 from sheafops.nn._graphs._connection import local_transports
 from sheafops.nn._graphs._features import read_features
 from sheafops.nn._inputs import floats
 from sheafops.sheaves._complex import CellComplex, require_complex
+from sheafops.sparse._checks import choice, whole_number
 from sheafops.sparse._guard import require
 from sheafops.sparse._host import array_module, is_concrete, on_device, stored
 from sheafops.sparse._matrices import BlockSparse
@@ -188,7 +188,7 @@ class Graph(eqx.Module):
         features, edges = self._host_features(), np.asarray(self.complex.edges)
         weights = self.complex.weights
         real = np.ones(len(edges), bool) if weights is None else np.asarray(weights) > 0
-        transports = local_transports(features, edges, real, count(stalk, "stalk"))
+        transports = local_transports(features, edges, real, whole_number(stalk, "stalk", 1))
         return self._replace(transports=stored(transports, "the transports"))
 
     def _host_features(self) -> Any:
@@ -248,7 +248,7 @@ def _batchable(graphs: Sequence[Graph]) -> list[Graph]:
 
 
 def _padding(total: int | None, used: int, what: str) -> int:
-    if total is not None and count(total, what, 0) < used:
+    if total is not None and whole_number(total, what, 0) < used:
         raise ValueError(f"{what} is {total}, but these graphs need {used}; raise it")
     return 0 if total is None else int(total - used)
 

@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from sheafops.nn._graphs._checks import choice
 from sheafops.nn._graphs._dense import Dropout
 from sheafops.nn._graphs._graph import Graph, require_graph
 from sheafops.nn._graphs._maps import EdgeMaps, LearnedMaps, Signal
 from sheafops.nn._inputs import accepts, floats
 from sheafops.nn._lifted._potentials import as_map
 from sheafops.nn._lifted._sigma import is_norm, lift_sigma, require_callable
-from sheafops.operators._functions import HoldsFunctions, as_pytree
 from sheafops.operators._lift import lift
 from sheafops.operators._linear import named
 from sheafops.operators._operator import Operator
 from sheafops.sheaves._normalize import degree_scaling
+from sheafops.sheaves._parts import coboundary_of
 from sheafops.sheaves._sheaf import Sheaf
 from sheafops.sparse import _blocks
+from sheafops.sparse._checks import choice
+from sheafops.sparse._functions import HoldsFunctions, as_pytree
 from sheafops.sparse._matrices import BlockDiagonal
 from sheafops.sparse._roots import inverse_root
 
@@ -148,7 +149,7 @@ class SheafLayer(HoldsFunctions):
         if shift is None:
             return None
         if maps[0].ndim == 3 and not getattr(self.maps, "orthogonal_columns", False):
-            return degree_scaling(F._up(0), shift)
+            return degree_scaling(coboundary_of(F, 0), shift)
         nodes = F.cochains(0)
         # Learned maps are equal at the two ends of a loop, which then adds nothing to D.
         roots = _degree_roots(F, maps, shift, loops_vanish=isinstance(self.maps, LearnedMaps))

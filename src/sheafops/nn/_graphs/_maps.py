@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from sheafops.nn._graphs import _orthogonal
-from sheafops.nn._graphs._checks import choice, count
 from sheafops.nn._graphs._dense import uniform
 from sheafops.nn._graphs._graph import Graph
+from sheafops.sparse._checks import choice, whole_number
 from sheafops.sparse._host import take
 
 Signal = Float[Array, "nodes stalk channels"]
@@ -114,8 +114,14 @@ class LearnedMaps(eqx.Module):
         weighted: bool = True,
         key: PRNGKeyArray,
     ) -> None:
-        self.kind, self.stalk = choice(kind, "the kind of maps", LEARNED), count(stalk, "stalk")
-        rows, channels = count(stalk if rows is None else rows, "rows"), count(channels, "channels")
+        self.kind, self.stalk = (
+            choice(kind, "the kind of maps", LEARNED),
+            whole_number(stalk, "stalk", 1),
+        )
+        rows, channels = (
+            whole_number(stalk if rows is None else rows, "rows", 1),
+            whole_number(channels, "channels", 1),
+        )
         outputs = {"diagonal": stalk, "general": stalk**2}.get(kind, stalk * (stalk - 1) // 2)
         seen = 1 if pooled else rows
         self.weight = uniform(key, 0, (2, seen, channels, outputs), 2 * seen * channels)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from sheafops.nn._graphs._checks import choice, count
 from sheafops.nn._graphs._dense import Affine, Dropout, elu
 from sheafops.nn._graphs._graph import Graph, require_graph
 from sheafops.nn._graphs._layer import ARGUMENTS, SheafLayer, checked_part
@@ -21,6 +20,7 @@ from sheafops.nn._graphs._updates import (
 )
 from sheafops.nn._inputs import accepts, require_key, signature_of
 from sheafops.sheaves._sheaf import Sheaf
+from sheafops.sparse._checks import choice, whole_number
 from sheafops.sparse._matrices import BlockSparse
 
 UPDATES: dict[str, Callable[..., Any]] = {
@@ -100,17 +100,17 @@ class GraphNetwork(eqx.Module):
         readout: str | None = None,
         key: PRNGKeyArray,
     ) -> None:
-        rows = count(stalk, "stalk") + bool(low_pass) + bool(high_pass)
-        self.channels = count(channels, "channels")
+        rows = whole_number(stalk, "stalk", 1) + bool(low_pass) + bool(high_pass)
+        self.channels = whole_number(channels, "channels", 1)
         self.readout = readout and choice(readout, "readout", ("mean", "sum", "max"))
         self.dropout, self.input_dropout = Dropout(dropout), Dropout(input_dropout, "input_dropout")
         maps = maps if callable(maps) else _named_maps(maps, rows, pooled)
         update = update if callable(update) else UPDATES[choice(update, "update", UPDATES)]
         make_maps, make_update = _factory(maps, "maps"), _factory(update, "update")
         require_key(key)
-        keys = iter(jax.random.split(key, 2 + 2 * count(layers, "layers", 0)))
-        self.encoder = Affine(count(features, "features"), rows * channels, next(keys))
-        self.decoder = Affine(rows * channels, count(outputs, "outputs"), next(keys))
+        keys = iter(jax.random.split(key, 2 + 2 * whole_number(layers, "layers", 0)))
+        self.encoder = Affine(whole_number(features, "features", 1), rows * channels, next(keys))
+        self.decoder = Affine(rows * channels, whole_number(outputs, "outputs", 1), next(keys))
         self.layers = tuple(
             SheafLayer(
                 make_maps(stalk, channels, key=next(keys)),

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from sheafops.nn._graphs._checks import choice, count
 from sheafops.nn._graphs._dataset import LabeledGraph
 from sheafops.nn._graphs._network import GraphNetwork
 from sheafops.nn._graphs._training import NodeFit, fit_nodes
+from sheafops.sparse._checks import choice, whole_number
 
 _FEW_LABELS = 500
 _HOMOPHILOUS = 0.3
@@ -119,7 +119,7 @@ class Recipe:
 
     def fit(self, data: LabeledGraph, split: int, seed: int, progress: bool) -> NodeFit:
         """Train a new network on one split."""
-        words = np.random.SeedSequence([count(seed, "seed", 0), split]).generate_state(2)
+        words = np.random.SeedSequence([whole_number(seed, "seed", 0), split]).generate_state(2)
         first, second = map(jax.random.key, words)
         model = self.build(first)
         return fit_nodes(model, data, split=split, **self.training, progress=progress, key=second)

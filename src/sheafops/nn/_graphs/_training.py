@@ -11,10 +11,10 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 from tqdm.auto import tqdm
 
-from sheafops.nn._graphs._checks import choice, count, number
 from sheafops.nn._graphs._dataset import LabeledGraph
 from sheafops.nn._graphs._graph import Graph
 from sheafops.nn._inputs import accepts, require_key
+from sheafops.sparse._checks import choice, number, whole_number
 
 _EPOCHS_PER_CALL = 10
 _HISTORY = ("train_loss", "validation_loss", "validation_accuracy")
@@ -116,7 +116,7 @@ def fit_nodes(
         )
     if not isinstance(data, LabeledGraph):
         raise ValueError(f"data must be a LabeledGraph, not {type(data).__name__}")
-    if count(split, "split", 0) >= len(data.train):
+    if whole_number(split, "split", 0) >= len(data.train):
         raise ValueError(f"split must be below {len(data.train)}, the number of splits")
     train, validation, test = data.train[split], data.validation[split], data.test[split]
     task = _Task(
@@ -126,8 +126,8 @@ def fit_nodes(
         validation,
         np.float32(number(learning_rate, "learning_rate", positive=True)),
         np.float32(number(weight_decay, "weight_decay")),
-        np.int32(min(count(epochs, "epochs"), 2**30)),
-        np.int32(min(count(patience, "patience"), 2**30)),
+        np.int32(min(whole_number(epochs, "epochs", 1), 2**30)),
+        np.int32(min(whole_number(patience, "patience", 1), 2**30)),
         np.bool_(choice(monitor, "monitor", ("loss", "accuracy")) == "accuracy"),
         key,
     )

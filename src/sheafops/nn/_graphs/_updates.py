@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from sheafops.nn._graphs._checks import count, number
 from sheafops.nn._graphs._dense import Mixing, elu
 from sheafops.nn._graphs._maps import Signal
 from sheafops.nn._lifted._maps import checked_activation
+from sheafops.sparse._checks import number, whole_number
 from sheafops.sparse._host import on_device
 
 Pointwise = Callable[[Array], Array]
@@ -105,7 +105,9 @@ class SheafPolynomial(eqx.Module):
         key: PRNGKeyArray,
     ) -> None:
         self.step = SheafDiffusion(stalk, channels, activation=activation, key=key)
-        self.coefficients = on_device(np.array([1.0, 1.0] + [0.0] * (count(degree, "degree") - 1)))
+        self.coefficients = on_device(
+            np.array([1.0, 1.0] + [0.0] * (whole_number(degree, "degree", 1) - 1))
+        )
 
     def __call__(self, x: Signal, laplacian: Laplacian, dropout: Pointwise) -> Signal:
         return self.step(x, lambda x: eqx.Partial(self._filter, laplacian(x)), dropout)
@@ -151,7 +153,7 @@ class SheafFlow(eqx.Module):
         key: PRNGKeyArray,
     ) -> None:
         self.mixing, self.activation = Mixing(stalk, channels, key), checked_activation(activation)
-        self.time, self.steps = number(time, "time", positive=True), count(steps, "steps")
+        self.time, self.steps = number(time, "time", positive=True), whole_number(steps, "steps", 1)
         self.solver = _explicit(diffrax.Heun() if solver is None else solver)
 
     def __call__(self, x: Signal, laplacian: Laplacian, dropout: Pointwise) -> Signal:

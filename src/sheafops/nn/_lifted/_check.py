@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from sheafops.nn._inputs import floats
 from sheafops.nn._lifted._potentials import as_map
-from sheafops.nn._lifted._sigma import Sigma, is_norm, require_callable, require_count
+from sheafops.nn._lifted._sigma import Sigma, is_norm, require_callable
+from sheafops.sparse._checks import whole_number
 from sheafops.sparse._host import is_concrete
 
 _SCALES = (1.0, 1e-2, 0.5, 3.0, 1e2)
@@ -61,8 +62,8 @@ def check_finslerian(
     """
     require_callable(sigma, "sigma", "nn.Tied(dim, key=key)")
     dim = getattr(sigma, "dim", None) if dim is None else dim
-    require_count(dim, "dim, the dimension of the vectors,")
-    require_count(samples, "samples")
+    whole_number(dim, "dim, the dimension of the vectors,", 1)
+    whole_number(samples, "samples", 1)
     if np.ndim(tolerance) or not 0 < floats(tolerance, "tolerance") < 1:
         raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance}")
     if not is_concrete(sigma):

@@ -11,8 +11,8 @@ from sheafops.nn._inputs import floats
 from sheafops.nn._lifted._potentials import as_map
 from sheafops.nn._lifted._sigma import Sigma, is_norm, lift_sigma, require_callable
 from sheafops.operators import Operator, Space, lift
-from sheafops.operators._functions import HoldsFunctions, as_pytree
 from sheafops.solvers import diffuse
+from sheafops.sparse._functions import HoldsFunctions, as_pytree
 from sheafops.sparse._host import real_array
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from sheafops.nn._inputs import floats, require_key
-from sheafops.nn._lifted._sigma import as_stalk, require_callable, require_count
-from sheafops.operators._functions import as_pytree
+from sheafops.nn._lifted._sigma import as_stalk, require_callable
+from sheafops.sparse._checks import whole_number
+from sheafops.sparse._functions import as_pytree
 
 Activation = Callable[[Array], Array]
 Weights = Float[Array, "width dim"]
@@ -157,7 +158,7 @@ class MLP(eqx.Module):
         key: PRNGKeyArray,
     ) -> None:
         _check_sizes(dim, width, key)
-        require_count(depth, "depth", 0)
+        whole_number(depth, "depth", 0)
         hidden, last = checked_activation(activation), as_pytree(jax.nn.identity)
         self.network = eqx.nn.MLP(dim, dim, width, depth, hidden, last, key=key)
 
@@ -218,6 +219,6 @@ def _paired_frame(key: PRNGKeyArray, gain: Array, dim: int, width: int) -> Weigh
 
 
 def _check_sizes(dim: int, width: int, key: Any) -> None:
-    require_count(dim, "dim")
-    require_count(width, "width")
+    whole_number(dim, "dim", 1)
+    whole_number(width, "width", 1)
     require_key(key)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from sheafops.nn._inputs import floats
@@ -19,11 +18,6 @@ def require_callable(fn: Any, name: str, example: str) -> None:
         raise ValueError(
             f"{name} must be a function of one stalk, such as {example}, not {type(fn).__name__}"
         )
-
-
-def require_count(value: Any, name: str, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
 
 
 def as_stalk(x: ArrayLike, dim: int | None = None) -> Array:
