@@ -7,9 +7,9 @@ from matplotlib.image import imread
 
 from sheafops import finsler
 from sheafops.cli import main
-from sheafops.finsler._heat import default_source, default_time, unit_sources
+from sheafops.cli.heat._flow import default_source, default_time, unit_sources
+from sheafops.cli.heat._picture import heat_figure
 from sheafops.io import read_points, write_points
-from sheafops.plot._heat import heat_figure
 
 # Every run that diffuses uses this grid and a Randers norm, so that all share one compilation.
 GRID = np.mgrid[0:1:25j, 0:1:25j].reshape(2, -1).T

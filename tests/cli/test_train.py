@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import sheafops as so
-from sheafops.cli import _train, main
-from sheafops.nn._graphs import _network, _recipes
+from sheafops.cli import main
+from sheafops.cli.train import _command as _train
+from sheafops.cli.train import _recipes
+from sheafops.nn.diffusion import _network
 
 DATA = so.nn.homophily_graph(60, noise=0.3)
 

@@ -10,7 +10,8 @@ from builders import assert_close
 
 import sheafops as so
 from sheafops import finsler
-from sheafops.finsler import _copies, manifolds
+from sheafops.finsler import manifolds
+from sheafops.geometry.cloud import _copies
 
 
 def composed(cloud, norm):

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sheafops.finsler._norms import Lp, Randers, Riemannian
 from sheafops.finsler.manifolds import Cylinder, PeriodicSquare, Sphere, Torus
+from sheafops.finsler.norms._norms import Lp, Randers, Riemannian
 
 
 def test_samples_are_uniform_in_area():

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sheafops.finsler._norms import Euclidean, Lp, Norm, Randers, Riemannian
+from sheafops.finsler.norms._norms import Euclidean, Lp, Norm, Randers, Riemannian
 
 A = np.array([[2.0, 0.5, 0.0], [0.5, 1.0, 0.25], [0.0, 0.25, 3.0]])
 V = np.array([0.5, -0.25, 0.125])

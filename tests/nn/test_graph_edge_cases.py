@@ -12,7 +12,7 @@ from specimens import SIGNAL, graph
 
 import sheafops as so
 from sheafops import finsler, nn
-from sheafops.nn._graphs._dense import elu
+from sheafops.nn._dense import elu
 
 KEY = jax.random.key(0)
 UPDATE = nn.SheafDiffusion(2, 2, key=KEY)

@@ -8,7 +8,7 @@ from builders import assert_close
 
 import sheafops as so
 from sheafops import nn
-from sheafops.nn._graphs._dense import Dropout
+from sheafops.nn._dense import Dropout
 
 KEY = jax.random.key(0)
 # Node 6 is isolated.

@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from sheafops import finsler, plot
-from sheafops.plot._field import scene_of
+from sheafops.plot.clouds._field import scene_of
 
 GRID = np.mgrid[0:1:21j, 0:1:21j].reshape(2, -1).T
 SPHERE = finsler.manifolds.Sphere().sample(1500)

@@ -5,7 +5,7 @@ from scipy.spatial.distance import pdist
 
 import sheafops as so
 from sheafops import finsler, plot
-from sheafops.plot._layout import lay_out
+from sheafops.plot.cells._layout import lay_out
 
 UNTIDY = [(0, 1), (1, 0), (0, 1), (1, 2), (2, 2), (2, 2)]
 

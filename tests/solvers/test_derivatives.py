@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import sheafops as so
-from sheafops.finsler._fixed_steps import plan, step_through
+from sheafops.solvers.time._fixed_steps import plan, step_through
 
 N = 12
 PATH = so.Sheaf.constant(so.CellComplex.from_edges([(i, i + 1) for i in range(N - 1)]))

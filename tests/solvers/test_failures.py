@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import sheafops as so
-from sheafops.finsler._fixed_steps import plan, step_through
-from sheafops.sparse._guard import require
+from sheafops._base.guard import require
+from sheafops.solvers.time._fixed_steps import plan, step_through
 
 pytestmark = pytest.mark.optimised
 

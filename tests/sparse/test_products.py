@@ -10,9 +10,9 @@ import scipy.sparse
 from builders import assert_close
 
 import sheafops as so
-from sheafops.sparse import _primitives
-from sheafops.sparse._host import offsets_of
+from sheafops._base.host import offsets_of
 from sheafops.sparse._pattern import Pattern
+from sheafops.sparse.kernels import _primitives
 
 
 def random_pattern(rng, n, centred):

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import NoReturn
 
-from sheafops.cli import _heat, _train
+from sheafops.cli.heat import _options as _heat
+from sheafops.cli.train import _command as _train
 
 
 class _Parser(argparse.ArgumentParser):

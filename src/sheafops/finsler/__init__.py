@@ -1,13 +1,13 @@
 """The Finsler Laplacian on point clouds (Roddenberry and Baraniuk, 2026), composed from sheaves."""
 
 from sheafops.finsler import manifolds
-from sheafops.finsler._cloud import PointCloud
 from sheafops.finsler._connection import connection_sheaf
-from sheafops.finsler._fit import fit
 from sheafops.finsler._laplacians import energy, gradient, laplacian, sheaves, stable_laplacian
-from sheafops.finsler._learnable import Learnable, NeuralNorm
-from sheafops.finsler._network import Network
-from sheafops.finsler._norms import Euclidean, Lp, Norm, Randers, Riemannian
+from sheafops.finsler.learning._fit import fit
+from sheafops.finsler.learning._network import Network
+from sheafops.finsler.norms._learnable import Learnable, NeuralNorm
+from sheafops.finsler.norms._norms import Euclidean, Lp, Norm, Randers, Riemannian
+from sheafops.geometry import PointCloud
 
 __all__ = [
     "Euclidean",

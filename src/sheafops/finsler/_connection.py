@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from sheafops.finsler._cloud import PointCloud
 from sheafops.finsler._laplacians import _checked
-from sheafops.finsler._neighbours import Stars, visit_stars
-from sheafops.finsler._stencil import _check_range, _EdgeEnds
-from sheafops.sheaves import CellComplex, Sheaf
+from sheafops.geometry import PointCloud
+from sheafops.geometry.internal import EdgeEnds, Stars, check_range, visit_stars
+from sheafops.sheaves import Sheaf
+from sheafops.topology import CellComplex
 
 # Edges whose frames are aligned at once, times the numbers in a frame.
 _CHUNK = 1 << 20
@@ -37,7 +37,7 @@ def connection_sheaf(cloud: PointCloud, *, name: str = "O") -> Sheaf:
         1
     """
     dtype, edges = jnp.result_type(float), _checked(cloud).edges
-    _check_range(cloud._tangents.volumes, cloud._graph.bandwidths, dtype)
+    check_range(cloud._tangents.volumes, cloud._graph.bandwidths, dtype)
     weights = _on_rows(_conductances(cloud), cloud, edges)
     # An inner product needs positive weights, and a kernel may vanish on an edge.
     weights = np.maximum(weights, np.finfo(dtype).tiny ** 0.9)
@@ -62,7 +62,7 @@ def _transports(
 def _conductances(cloud: PointCloud) -> Float[np.ndarray, " m"]:
     """m_x w_xy + m_y w_yx between distinct points, with w_xy ∝ κ_xy m_y and Σ_y w_xy |x−y|² = d."""
     graph, volumes = cloud._graph, cloud._tangents.volumes
-    ends = _EdgeEnds(len(graph.pairs.heads), (), np.float64)
+    ends = EdgeEnds(len(graph.pairs.heads), (), np.float64)
 
     def visit(stars: Stars) -> None:
         weights = graph.weights(stars) * volumes[stars.others]

@@ -8,16 +8,17 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from sheafops.finsler._cloud import PointCloud
-from sheafops.finsler._legendre import NormLike, lift_legendre, mean_square
+from sheafops._base.checks import choice
+from sheafops._base.host import on_device
 from sheafops.finsler._rows import copies_for, gradient_on_rows, laplacian_on_rows
-from sheafops.finsler._stencil import Stencil, paper_stencil, stable_stencil
+from sheafops.finsler.norms._legendre import NormLike, lift_legendre, mean_square
+from sheafops.geometry import PointCloud
+from sheafops.geometry.internal import Stencil, paper_stencil, stable_stencil
 from sheafops.operators import Operator, identify
-from sheafops.operators._linear import Matrix, named
-from sheafops.sheaves import CellComplex, Sheaf, compose
-from sheafops.sparse._checks import choice
-from sheafops.sparse._host import on_device
-from sheafops.sparse._matrices import BlockDiagonal
+from sheafops.operators.internal import Matrix, named
+from sheafops.sheaves import Sheaf, compose
+from sheafops.sparse.internal import BlockDiagonal
+from sheafops.topology import CellComplex
 
 Scheme = Literal["paper", "stable"]
 SCHEMES = ("paper", "stable")

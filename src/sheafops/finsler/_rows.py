@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sheafops.finsler._cloud import PointCloud
+from sheafops._base.host import inverse_permutation, on_device
+from sheafops.geometry import PointCloud
 from sheafops.operators import Operator, Space, identify, stalkwise
-from sheafops.operators._fused import Fused, Renumbered
-from sheafops.operators._linear import named
-from sheafops.operators._space import without_owner
-from sheafops.sheaves import CellComplex, Sheaf
-from sheafops.sparse._host import inverse_permutation, on_device
-from sheafops.sparse._matrices import BlockSparse
-from sheafops.sparse._pattern import Pattern
+from sheafops.operators.internal import Fused, Renumbered, named, without_owner
+from sheafops.sheaves import Sheaf
+from sheafops.sparse.internal import BlockSparse, Pattern
+from sheafops.topology import CellComplex
 
 Copies = np.ndarray | None
 

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from sheafops.finsler._norms import Euclidean, Norm
-from sheafops.nn._inputs import floats
-from sheafops.nn._lifted._sigma import require_callable
-from sheafops.sparse._host import float_array
+from sheafops._base.host import float_array
+from sheafops.finsler.norms._norms import Euclidean, Norm
+from sheafops.nn.internal import floats, require_callable
 
 __all__ = ["Cylinder", "Manifold", "PeriodicSquare", "Sphere", "Torus"]
 

@@ -25,7 +25,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = Path(os.path.realpath(Path(path).expanduser()))
     temporary = target.parent / f".{secrets.token_hex(8)}.tmp"
     try:
-        _check_target(target)
+        check_target(target)
         with temporary.open("xb") as file:
             if target.exists():
                 shutil.copymode(target, temporary)
@@ -41,7 +41,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             temporary.unlink()
 
 
-def _check_target(target: Path) -> None:
+def check_target(target: Path) -> None:
     if not target.parent.is_dir():
         raise OSError("its folder does not exist")
     if target.exists() and not target.is_file():

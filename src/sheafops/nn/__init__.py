@@ -1,9 +1,44 @@
 """Neural layers on sheaves: lifted layers, their nonlinearities, and networks on graphs."""
 
-from sheafops.nn import _graphs, _lifted
-from sheafops.nn._graphs import *  # noqa: F403
-from sheafops.nn._lifted import *  # noqa: F403
+from sheafops.nn._training import NodeFit, fit_nodes
+from sheafops.nn.data._dataset import LabeledGraph, homophily_graph
+from sheafops.nn.data._graph import Graph
+from sheafops.nn.diffusion._layer import SheafLayer
+from sheafops.nn.diffusion._maps import ConnectionMaps, IdentityMaps, LearnedMaps
+from sheafops.nn.diffusion._network import GraphNetwork
+from sheafops.nn.diffusion._updates import (
+    SheafConvolution,
+    SheafDiffusion,
+    SheafFlow,
+    SheafPolynomial,
+)
+from sheafops.nn.lifted._check import check_finslerian
+from sheafops.nn.lifted._layer import LiftedLayer
+from sheafops.nn.lifted._maps import MLP, Gradient, Tied, Untied
+from sheafops.nn.lifted._potentials import BoundedConfidence, PLaplacian, TargetDistance
 
-__all__: list[str] = []
-__all__ += _graphs.__all__
-__all__ += _lifted.__all__
+__all__ = [
+    "MLP",
+    "BoundedConfidence",
+    "ConnectionMaps",
+    "Gradient",
+    "Graph",
+    "GraphNetwork",
+    "IdentityMaps",
+    "LabeledGraph",
+    "LearnedMaps",
+    "LiftedLayer",
+    "NodeFit",
+    "PLaplacian",
+    "SheafConvolution",
+    "SheafDiffusion",
+    "SheafFlow",
+    "SheafLayer",
+    "SheafPolynomial",
+    "TargetDistance",
+    "Tied",
+    "Untied",
+    "check_finslerian",
+    "fit_nodes",
+    "homophily_graph",
+]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from sheafops.sparse._host import float_array, is_concrete, require_range
+from sheafops._base.host import float_array, is_concrete, require_range
 
 
 def floats(values: Any, what: str) -> Array:

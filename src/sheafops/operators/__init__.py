@@ -2,12 +2,12 @@
 
 from sheafops.operators._adjoint_check import check_adjoint
 from sheafops.operators._function import from_function
-from sheafops.operators._fuse import reindex
 from sheafops.operators._lift import lift, replace
 from sheafops.operators._linear import from_matrix, identify, stalkwise
 from sheafops.operators._operator import Operator
-from sheafops.operators._shard import ShardedOperator, shard
 from sheafops.operators._space import Space, SpaceMismatchError
+from sheafops.operators.compiler._fuse import reindex
+from sheafops.operators.devices._shard import ShardedOperator, shard
 
 __all__ = [
     "Operator",

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float
 
+from sheafops._base.host import eagerly, is_concrete, stored
 from sheafops.operators._derived import matrix_of
 from sheafops.operators._formula import bracketed
 from sheafops.operators._operator import Flat, Operator
 from sheafops.operators._space import Space, described, require_same
-from sheafops.sparse._host import eagerly, is_concrete, stored
 
 
 class Combination(Operator):

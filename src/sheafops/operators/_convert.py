@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse.linalg
 from jaxtyping import Array, Float
 
+from sheafops._base.host import is_concrete
 from sheafops.operators._derived import has_matrix, matrix_of, require_truly_linear
-from sheafops.operators._evaluate import evaluate
 from sheafops.operators._operator import Operator
-from sheafops.sparse._host import is_concrete
+from sheafops.operators.compiler._evaluate import evaluate
 
 
 def dense_matrix(op: Operator) -> Float[Array, "codomain domain"]:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from sheafops._base.host import is_concrete
 from sheafops.operators._formula import bracketed
 from sheafops.operators._operator import Flat, Operator
 from sheafops.operators._space import Space, weighed
-from sheafops.sparse._host import is_concrete
 
 
 @final

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from sheafops._base.functions import as_pytree
 from sheafops.operators._lift import name_of
 from sheafops.operators._operator import Flat, Operator
 from sheafops.operators._space import Space, SpaceMismatchError, described, require_spaces
-from sheafops.sparse._functions import as_pytree
 
 
 @final

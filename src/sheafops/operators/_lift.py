@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from sheafops._base.functions import as_pytree
+from sheafops._base.host import inverse_permutation, on_device, require_range
 from sheafops.operators._linear import grouped_diagonal, named
 from sheafops.operators._operator import Flat, Operator
 from sheafops.operators._space import (
@@ -18,9 +20,7 @@ from sheafops.operators._space import (
     require_spaces,
     stalks_of,
 )
-from sheafops.sparse._functions import as_pytree
-from sheafops.sparse._host import inverse_permutation, on_device, require_range
-from sheafops.sparse._matrices import BlockDiagonal
+from sheafops.sparse.internal import BlockDiagonal
 
 
 @final

@@ -9,6 +9,15 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike
 
+from sheafops._base.host import (
+    Numbers,
+    array_module,
+    eagerly,
+    is_concrete,
+    on_device,
+    real_array,
+    stored,
+)
 from sheafops.operators._algebra import product_of
 from sheafops.operators._operator import Flat, Operator
 from sheafops.operators._space import (
@@ -20,16 +29,7 @@ from sheafops.operators._space import (
     stalks_of,
 )
 from sheafops.operators._stalks import Stalks
-from sheafops.sparse._host import (
-    Numbers,
-    array_module,
-    eagerly,
-    is_concrete,
-    on_device,
-    real_array,
-    stored,
-)
-from sheafops.sparse._matrices import (
+from sheafops.sparse.internal import (
     AbstractMatrix,
     BlockDiagonal,
     BlockSparse,

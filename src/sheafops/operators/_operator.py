@@ -17,9 +17,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike, Float
 
+from sheafops._base.host import is_concrete, real_array
+from sheafops._base.module import Module
 from sheafops.operators._space import Space
-from sheafops.sparse._host import is_concrete, real_array
-from sheafops.sparse._module import Module
 
 # Inside an expression, cochains travel flattened, with an axis of channels.
 Flat = Float[Array, "size channels"]
@@ -132,7 +132,7 @@ class Operator(Module, _Arrow):
 
     def __call__(self, x: ArrayLike) -> Array:
         """Apply to a cochain, each channel on its own. The result has the dtype of `x`."""
-        from sheafops.operators._evaluate import evaluate
+        from sheafops.operators.compiler._evaluate import evaluate
 
         x = self.domain.check(x)
         channels = x.shape[len(self.domain.shape) :]
@@ -163,7 +163,7 @@ class Operator(Module, _Arrow):
         once. Derivatives pass through `fuse`; to train restriction maps, keep the sheaf as the
         parameter and fuse inside the loss.
         """
-        from sheafops.operators._fuse import fuse
+        from sheafops.operators.compiler._fuse import fuse
 
         return fuse(self)
 

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
-from sheafops.operators._stalks import Stalks
-from sheafops.sparse._checksum import checksum
-from sheafops.sparse._host import (
+from sheafops._base.checksum import checksum
+from sheafops._base.host import (
     Values,
     array_module,
     float_array,
@@ -24,7 +23,8 @@ from sheafops.sparse._host import (
     real_array,
     require_range,
 )
-from sheafops.sparse._module import Module
+from sheafops._base.module import Module
+from sheafops.operators._stalks import Stalks
 
 
 class SpaceMismatchError(ValueError):

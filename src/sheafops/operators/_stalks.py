@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from sheafops.sparse._host import offsets_of
+from sheafops._base.host import offsets_of
 
 
 @dataclasses.dataclass(frozen=True)

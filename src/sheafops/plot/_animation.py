@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sheafops.finsler import PointCloud
-from sheafops.plot._camera import choose_camera
-from sheafops.plot._cochain import draw_cochains
-from sheafops.plot._field import draw_cloud, salience
-from sheafops.plot._layout import require_drawable
-from sheafops.plot._samples import coordinates, sample
 from sheafops.plot._style import Scale, axes, number, real
+from sheafops.plot.cells._cochain import draw_cochains
+from sheafops.plot.cells._layout import require_drawable
+from sheafops.plot.clouds._camera import choose_camera
+from sheafops.plot.clouds._field import draw_cloud, salience
+from sheafops.plot.clouds._samples import coordinates, sample
 from sheafops.sheaves import Cosheaf, Sheaf
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from sheafops.finsler._arguments import as_float64, require_resolved
+from sheafops.geometry.internal import as_float64, require_resolved
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

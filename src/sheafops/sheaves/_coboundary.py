@@ -8,10 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from sheafops.operators._stalks import Stalks
-from sheafops.sheaves._complex import CellComplex, incidence_of, signs_of
-from sheafops.sheaves._labels import cell_name
-from sheafops.sparse._host import (
+from sheafops._base.host import (
     Numbers,
     aligned_empty,
     array_module,
@@ -21,10 +18,12 @@ from sheafops.sparse._host import (
     require_range,
     take,
 )
-from sheafops.sparse._matrices import BlockSparse, block_entries
-from sheafops.sparse._module import Module
-from sheafops.sparse._pattern import Pattern
-from sheafops.sparse._threads import in_parallel, slices
+from sheafops._base.module import Module
+from sheafops._base.threads import in_parallel, slices
+from sheafops.operators.internal import Stalks
+from sheafops.sparse.internal import BlockSparse, Pattern, block_entries
+from sheafops.topology import CellComplex
+from sheafops.topology.internal import cell_name, incidence_of, signs_of
 
 
 class Coboundary(Module):

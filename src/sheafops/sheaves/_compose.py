@@ -5,20 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from sheafops.operators._algebra import product_of, sum_of
-from sheafops.operators._lift import lift
-from sheafops.operators._linear import identify, stalkwise
-from sheafops.operators._operator import Operator
-from sheafops.operators._space import (
-    Space,
-    SpaceMismatchError,
-    described,
-    require_same,
-    require_spaces,
-)
+from sheafops.operators import Operator, Space, SpaceMismatchError, identify, lift, stalkwise
+from sheafops.operators.internal import described, product_of, require_same, require_spaces, sum_of
 from sheafops.sheaves._graded import graded_of
-from sheafops.sheaves._labels import cell_name
 from sheafops.sheaves._parser import Composition, Name, Node, Total, parse
+from sheafops.topology.internal import cell_name
 
 Names = dict[str, Any]
 _GOES_UP = {"d": True, "δ": False, "delta": False, "∂": False, "boundary": False}

@@ -5,14 +5,13 @@ from typing import Any, final
 
 from jaxtyping import Array, Float
 
-from sheafops.operators._linear import Matrix
-from sheafops.operators._operator import Operator
-from sheafops.operators._space import Space, dual_space, reciprocal
+from sheafops._base.host import Values
+from sheafops.operators import Operator, Space
+from sheafops.operators.internal import Matrix, dual_space, reciprocal
 from sheafops.sheaves import _map_input
-from sheafops.sheaves._complex import CellComplex
 from sheafops.sheaves._graded import Graded, GradedOwner
 from sheafops.sheaves._sheaf import Sheaf
-from sheafops.sparse._host import Values
+from sheafops.topology import CellComplex
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 

@@ -8,14 +8,13 @@ from typing import final
 import numpy as np
 from jaxtyping import Array
 
-from sheafops.operators._linear import identify
-from sheafops.operators._operator import Operator
-from sheafops.operators._space import Owner, Space, owner_of, stalks_of
-from sheafops.sheaves._complex import CellComplex, cell_index
-from sheafops.sheaves._labels import cell_name
-from sheafops.sparse._checks import whole_number
-from sheafops.sparse._host import Values, array_module, is_concrete, on_device, stored
-from sheafops.sparse._module import Module
+from sheafops._base.checks import whole_number
+from sheafops._base.host import Values, array_module, is_concrete, on_device, stored
+from sheafops._base.module import Module
+from sheafops.operators import Operator, Space, identify
+from sheafops.operators.internal import Owner, owner_of, stalks_of
+from sheafops.topology import CellComplex
+from sheafops.topology.internal import cell_index, cell_name
 
 
 class _OverComplex:

@@ -5,11 +5,17 @@ from collections.abc import Hashable, Mapping
 import jax
 import numpy as np
 
-from sheafops.operators._stalks import Stalks
-from sheafops.sheaves._complex import CellComplex, cell_index, incidence_of, require_complex
-from sheafops.sheaves._labels import CellIndex, cell_name
-from sheafops.sparse._checks import whole_number
-from sheafops.sparse._host import Numbers, Values, array_module, real_array
+from sheafops._base.checks import whole_number
+from sheafops._base.host import Numbers, Values, array_module, real_array
+from sheafops.operators.internal import Stalks
+from sheafops.topology import CellComplex
+from sheafops.topology.internal import (
+    CellIndex,
+    cell_index,
+    cell_name,
+    incidence_of,
+    require_complex,
+)
 
 # The stalks in each degree, and for each degree but the last the maps of all its incidences: of
 # shape (entries,) for multiples of the identity, (entries, p, q), or, if the stalks of either

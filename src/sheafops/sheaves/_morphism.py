@@ -9,16 +9,21 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from sheafops.operators._linear import named, ragged_diagonal, stalkwise
-from sheafops.operators._operator import Operator
-from sheafops.operators._space import Space, stalks_of
-from sheafops.sheaves._complex import cell_index
-from sheafops.sheaves._construct import as_sheaves, full_maps, incidences, map_shapes, places, runs
+from sheafops._base.host import Numbers, Values, array_module, is_concrete, offsets_of, real_array
+from sheafops.operators import Operator, Space, stalkwise
+from sheafops.operators.internal import named, ragged_diagonal, stalks_of
 from sheafops.sheaves._cosheaf import Cosheaf
-from sheafops.sheaves._labels import cell_name
 from sheafops.sheaves._sheaf import Sheaf
-from sheafops.sparse._host import Numbers, Values, array_module, is_concrete, offsets_of, real_array
-from sheafops.sparse._matrices import BlockDiagonal, block_entries
+from sheafops.sheaves.constructions._construct import (
+    as_sheaves,
+    full_maps,
+    incidences,
+    map_shapes,
+    places,
+    runs,
+)
+from sheafops.sparse.internal import BlockDiagonal, block_entries
+from sheafops.topology.internal import cell_index, cell_name
 
 _TOLERANCE = math.sqrt(np.finfo(np.float32).eps) / 10
 

@@ -5,15 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from sheafops.operators._linear import Matrix, grouped_diagonal
-from sheafops.operators._operator import Operator
-from sheafops.operators._space import stalks_of
-from sheafops.sparse import _blocks
-from sheafops.sparse._blocks import Blocks
-from sheafops.sparse._host import Values, eagerly, is_concrete, real_array
-from sheafops.sparse._matrices import BlockDiagonal, BlockSparse
-from sheafops.sparse._multiply import add_at, entry_product
-from sheafops.sparse._roots import inverse_root
+from sheafops._base.host import Values, eagerly, is_concrete, real_array
+from sheafops.operators import Operator
+from sheafops.operators.internal import Matrix, grouped_diagonal, stalks_of
+from sheafops.sparse.internal import (
+    BlockDiagonal,
+    Blocks,
+    BlockSparse,
+    add_at,
+    blockwise,
+    entry_product,
+    inverse_root,
+)
 
 _SYMBOLS = ("D^(−1/2)", "D^(−1/2)")
 
@@ -46,8 +49,8 @@ def _degrees(d: BlockSparse, edge_scales: Array | None) -> Blocks:
     is_loop = (ends == ends[other]).reshape(-1, *[1] * (maps.ndim - 1))
     right = maps + jnp.where(is_loop, maps[other], 0)
     if edge_scales is not None:
-        right = _blocks.multiply(jnp.repeat(edge_scales, 2, axis=0), right)
-    products = _blocks.multiply(_blocks.transpose(maps), right)
+        right = blockwise.multiply(jnp.repeat(edge_scales, 2, axis=0), right)
+    products = blockwise.multiply(blockwise.transpose(maps), right)
     return jax.ops.segment_sum(products, ends, d.pattern.shape[1])
 
 
@@ -73,8 +76,8 @@ def _weighted_root(degrees: Blocks, scales: Array | None, shift: Array) -> Block
     """D = W⁻¹·degrees is similar to a symmetric matrix, whose root is taken instead."""
     shift = shift.astype(degrees.dtype).reshape(1)
     if scales is None:
-        return inverse_root(_blocks.total([degrees, shift], degrees.shape[-1]))
+        return inverse_root(blockwise.total([degrees, shift], degrees.shape[-1]))
     root, inverse = jnp.sqrt(scales), jax.lax.rsqrt(scales)
-    symmetric = _blocks.multiply(_blocks.multiply(inverse, degrees), inverse)
-    middle = inverse_root(_blocks.total([symmetric, shift], symmetric.shape[-1]))
-    return _blocks.multiply(_blocks.multiply(inverse, middle), root)
+    symmetric = blockwise.multiply(blockwise.multiply(inverse, degrees), inverse)
+    middle = inverse_root(blockwise.total([symmetric, shift], symmetric.shape[-1]))
+    return blockwise.multiply(blockwise.multiply(inverse, middle), root)

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from sheafops.operators._linear import Matrix
-from sheafops.operators._stalks import Stalks
-from sheafops.sheaves._complex import CellComplex
-from sheafops.sheaves._construct import full_maps, map_shapes
+from sheafops.operators.internal import Matrix, Stalks
 from sheafops.sheaves._map_input import Structure
 from sheafops.sheaves._sheaf import Sheaf
+from sheafops.sheaves.constructions._construct import full_maps, map_shapes
+from sheafops.topology import CellComplex
 
 
 class Parts(NamedTuple):

@@ -11,28 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from sheafops.operators._linear import Matrix
-from sheafops.operators._operator import Operator
-from sheafops.operators._space import Space
-from sheafops.operators._stalks import Stalks
+from sheafops._base.checks import whole_number
+from sheafops._base.checksum import checksum
+from sheafops._base.host import Numbers, Values, array_module, is_concrete, on_device, real_array
+from sheafops.operators import Operator, Space
+from sheafops.operators.internal import Matrix, Stalks
 from sheafops.sheaves import _map_input
 from sheafops.sheaves._coboundary import Coboundary, check_commutes, coordinates
-from sheafops.sheaves._complex import (
-    CellComplex,
+from sheafops.sheaves._graded import Graded, GradedOwner
+from sheafops.sheaves._map_input import Structure
+from sheafops.sheaves._normalize import degree_scaling
+from sheafops.sparse.internal import BlockDiagonal
+from sheafops.topology import CellComplex
+from sheafops.topology.internal import (
     cell_index,
+    edge_values,
     level_of,
     require_complex,
     signs_of,
     tag_of,
 )
-from sheafops.sheaves._graded import Graded, GradedOwner
-from sheafops.sheaves._graph_input import edge_values
-from sheafops.sheaves._map_input import Structure
-from sheafops.sheaves._normalize import degree_scaling
-from sheafops.sparse._checks import whole_number
-from sheafops.sparse._checksum import checksum
-from sheafops.sparse._host import Numbers, Values, array_module, is_concrete, on_device, real_array
-from sheafops.sparse._matrices import BlockDiagonal
 
 if TYPE_CHECKING:
     from sheafops.sheaves._cosheaf import Cosheaf

@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from sheafops.sparse._guard import require
+from sheafops._base.guard import require
 
 Inputs = TypeVar("Inputs")
 _Rule = Callable[[Array, list[Array], list[Array | None]], Array]

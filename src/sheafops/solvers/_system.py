@@ -11,15 +11,18 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float
 
-from sheafops.operators._algebra import product_of
-from sheafops.operators._derived import matrix_of
-from sheafops.operators._evaluate import evaluate
-from sheafops.operators._linear import scaling
-from sheafops.operators._operator import Flat, Operator
-from sheafops.operators._space import Space, require_same
-from sheafops.operators._unweighted import unweighted
-from sheafops.sparse._host import array_module, is_concrete, on_device
-from sheafops.sparse._matrices import AbstractMatrix, BlockDiagonal, BlockSparse, Dense
+from sheafops._base.host import array_module, is_concrete, on_device
+from sheafops.operators import Operator, Space
+from sheafops.operators.internal import (
+    Flat,
+    evaluate,
+    matrix_of,
+    product_of,
+    require_same,
+    scaling,
+    unweighted,
+)
+from sheafops.sparse.internal import AbstractMatrix, BlockDiagonal, BlockSparse, Dense
 
 # SciPy's sparse arrays carry no usable annotations.
 Sparse = Any

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from sheafops._base.host import aligned_empty, is_concrete, on_device
+from sheafops._base.threads import in_parallel, slices
 from sheafops.sparse._blocks import Blocks
-from sheafops.sparse._host import aligned_empty, is_concrete, on_device
 from sheafops.sparse._pattern import Pattern
-from sheafops.sparse._threads import in_parallel, slices
 
 # With fewer numbers than this the blocks stay in the cache, and looking costs more than it saves.
 _FEWEST_NUMBERS = 1 << 19

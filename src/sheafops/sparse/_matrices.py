@@ -15,9 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from sheafops.sparse import _blocks, _primitives
-from sheafops.sparse._blocks import Blocks
-from sheafops.sparse._host import (
+from sheafops._base.host import (
     Numbers,
     array_module,
     eagerly,
@@ -26,9 +24,12 @@ from sheafops.sparse._host import (
     on_device,
     on_host,
 )
-from sheafops.sparse._identity import Identity
-from sheafops.sparse._module import Module
+from sheafops._base.identity import Identity
+from sheafops._base.module import Module
+from sheafops.sparse import _blocks
+from sheafops.sparse._blocks import Blocks
 from sheafops.sparse._pattern import Pattern
+from sheafops.sparse.kernels import _primitives
 
 
 class Entries(NamedTuple):

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from sheafops.sparse import _blocks
-from sheafops.sparse._blocks import Blocks
-from sheafops.sparse._host import (
+from sheafops._base.host import (
     LARGE,
     Numbers,
     aligned_empty,
@@ -24,10 +22,12 @@ from sheafops.sparse._host import (
     repeated_range,
     take,
 )
+from sheafops._base.threads import slices
+from sheafops.sparse import _blocks
+from sheafops.sparse._blocks import Blocks
 from sheafops.sparse._matrices import BlockSparse, Entries
-from sheafops.sparse._native import backend
 from sheafops.sparse._pattern import SEGMENT, Pattern, Rows
-from sheafops.sparse._threads import slices
+from sheafops.sparse.kernels._native import backend
 
 # Padding makes the shapes depend on the degrees, and so costs a compilation for each graph.
 _WORTH_ALIGNING = 50_000

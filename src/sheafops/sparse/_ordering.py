@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from sheafops.sparse._host import inverse_permutation
+from sheafops._base.host import inverse_permutation
 from sheafops.sparse._pattern import Pattern
 
 # Below this many nodes a cochain stays in the cache, whatever its order.

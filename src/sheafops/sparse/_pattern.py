@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Int
 
-from sheafops.sparse._host import (
+from sheafops._base.host import (
     Numbers,
     array_module,
     is_concrete,
@@ -17,7 +17,7 @@ from sheafops.sparse._host import (
     repeated_range,
     take,
 )
-from sheafops.sparse._module import Module
+from sheafops._base.module import Module
 
 MAX_ENTRIES = 2**31 - 1
 SEGMENT = 8

@@ -1,0 +1,18 @@
+"""Cohomology and the Hodge decomposition. The public names are exported by `sheafops`."""
+
+from sheafops.analysis._cohomology import betti, cohomology
+from sheafops.analysis._hodge import (
+    consistency_radius,
+    disagreement,
+    hodge_decomposition,
+    nearest_section,
+)
+
+__all__ = [
+    "betti",
+    "cohomology",
+    "consistency_radius",
+    "disagreement",
+    "hodge_decomposition",
+    "nearest_section",
+]

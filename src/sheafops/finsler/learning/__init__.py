@@ -1,0 +1,1 @@
+"""The Finslerian network and its training."""

@@ -1,0 +1,1 @@
+"""Norms on covectors, and their Legendre maps."""

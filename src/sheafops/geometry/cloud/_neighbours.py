@@ -1,0 +1,164 @@
+"""Neighbour searches in open space or a periodic box, and chunked passes over a graph."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from sheafops._base.threads import in_parallel
+
+# Numbers in the largest temporary of one chunk: small enough to stay near the processor's cache.
+CHUNK = 1 << 18
+# Distances that agree to this relative precision are tied, as on a grid.
+TIE = 1e-5
+
+
+class Sites:
+    """Points with their k-d tree. `period` is zero along the axes that do not wrap."""
+
+    def __init__(
+        self, points: Float[np.ndarray, "n D"], period: Float[np.ndarray, " D"] | None
+    ) -> None:
+        self.points = points if period is None else _wrap(points, period)
+        self.period = period
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def tree(self) -> Any:
+        return KDTree(self.points, leafsize=24, balanced_tree=False, boxsize=self.period)
+
+    def subset(self, rows: np.ndarray) -> "Sites":
+        return Sites(self.points[rows], self.period)
+
+    def sample(self, size: int) -> Int[np.ndarray, " size"]:
+        """A reproducible choice of rows, or all of them if there are few."""
+        if len(self) <= size:
+            return np.arange(len(self))
+        return np.random.default_rng(0).choice(len(self), size, replace=False)
+
+    def nearest(
+        self, rows: np.ndarray, k: int
+    ) -> tuple[Float[np.ndarray, "rows k"], Int[np.ndarray, "rows k"]]:
+        """Distances to the k nearest other points, ascending, and their rows."""
+        distance, index = self.tree.query(self.points[rows], k + 1)
+        return distance[:, 1:], index[:, 1:]
+
+    def distances(self, rows: np.ndarray, k: int) -> Float[np.ndarray, " rows"]:
+        """The distance to the k-th nearest other point."""
+        return self.tree.query(self.points[rows], [k + 1], workers=-1)[0][:, 0]
+
+    def offsets(
+        self, rows: np.ndarray, others: Int[np.ndarray, "rows k"]
+    ) -> Float[np.ndarray, "rows D k"]:
+        """The shortest vectors y − x from each point x to each of its `others` y."""
+        gathered = self.points.take(others, axis=0).transpose(0, 2, 1)
+        offsets = np.subtract(gathered, self.points[rows, :, None], order="C")
+        if self.period is not None:
+            side = self.period[:, None]
+            offsets -= side * np.rint(offsets / np.where(side > 0, side, np.inf))
+        return offsets
+
+    def blocks(self, size: int) -> Iterator[np.ndarray]:
+        """All rows, in groups that are close in space whatever the order of the points."""
+        order = self.tree.indices
+        return (order[start : start + size] for start in range(0, len(order), size))
+
+
+def _wrap(points: np.ndarray, period: np.ndarray) -> np.ndarray:
+    side = np.where(period > 0, period, 1.0)
+    inside = points % side
+    # The remainder of a tiny negative number rounds up to the side itself.
+    return np.where(period > 0, np.where(inside < side, inside, 0.0), points)
+
+
+class Pairs(NamedTuple):
+    """Pairs x < y as compressed rows: the heads of x are `heads[starts[x] : starts[x + 1]]`."""
+
+    starts: Int[np.ndarray, " n+1"]
+    heads: Int[np.ndarray, " m"]
+
+    @staticmethod
+    def from_ends(a: np.ndarray, b: np.ndarray, n: int) -> "Pairs":
+        """Pairs in any order and orientation, perhaps repeated."""
+        ends = (np.minimum(a, b, dtype=np.int32), np.maximum(a, b, dtype=np.int32))
+        pairs = sparse.coo_array((np.ones(len(a), bool), ends), shape=(n, n))
+        # Grouping by column and then by row sorts in linear time. The flag defers the merging.
+        pairs.has_canonical_format = True
+        matrix = pairs.tocsc().tocsr()
+        matrix.sum_duplicates()
+        return Pairs(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32))
+
+    def matrix(self, values: np.ndarray) -> Any:
+        n = len(self.starts) - 1
+        return sparse.csr_array((values, self.heads, self.starts), shape=(n, n))
+
+    def parts(self) -> Int[np.ndarray, " n"]:
+        return connected_components(self.matrix(np.ones(len(self.heads))), directed=False)[1]
+
+    def edges(self) -> Int[np.ndarray, "m 2"]:
+        tails = np.arange(len(self.starts) - 1, dtype=np.int32).repeat(np.diff(self.starts))
+        return np.stack([tails, self.heads], axis=1)
+
+
+def pairs_within(sites: Sites, radius: float) -> Pairs:
+    """All pairs no farther apart than `radius`, which may be infinite."""
+    n = len(sites)
+    if np.isinf(radius):
+        starts = np.concatenate([[0], np.arange(n - 1, -1, -1).cumsum()]).astype(np.int32)
+        return Pairs(
+            starts, np.concatenate([np.arange(x + 1, n, dtype=np.int32) for x in range(n)])
+        )
+    # The margin keeps together the pairs of a grid that lie at the radius, up to rounding.
+    found = sites.tree.query_pairs(radius * (1 + 1e-9), output_type="ndarray").astype(np.int32)
+    return Pairs.from_ends(found[:, 0], found[:, 1], n)
+
+
+class Stars(NamedTuple):
+    """The neighbourhoods of some points, padded to one width with the point itself."""
+
+    rows: Int[np.ndarray, " b"]
+    others: Int[np.ndarray, "b k"]
+    edges: Int[np.ndarray, "b k"]
+    real: Bool[np.ndarray, "b k"]
+    offsets: Float[np.ndarray, "b D k"]
+    squares: Float[np.ndarray, "b k"]
+
+
+def visit_stars(sites: Sites, pairs: Pairs, visit: Callable[[Stars], None]) -> None:
+    """Call `visit`, from several threads, on chunks that cover each point with a neighbour once."""
+    # Edges are numbered from one here, since a sparse sum drops zeros.
+    upper = pairs.matrix(np.arange(1, len(pairs.heads) + 1, dtype=np.int32))
+    graph = upper + upper.T
+    del upper
+    degrees = np.diff(graph.indptr)
+
+    def work(rows: np.ndarray) -> None:
+        slots = np.arange(degrees[rows].max())
+        real = slots < degrees[rows, None]
+        entries = graph.indptr[rows, None] + slots
+        others = np.where(real, graph.indices.take(entries, mode="clip"), rows[:, None])
+        offsets = sites.offsets(rows, others)
+        squares = np.einsum("bik,bik->bk", offsets, offsets)
+        edges = graph.data.take(entries, mode="clip") - 1
+        visit(Stars(rows, others, edges, real, offsets, squares))
+
+    in_parallel(work, _chunks_by_degree(sites, degrees))
+
+
+def _chunks_by_degree(sites: Sites, degrees: np.ndarray) -> Iterator[np.ndarray]:
+    """Nearby points of like degree, so that a hub does not widen the padding of the rest."""
+    ambient = sites.points.shape[1]
+    for block in sites.blocks(1 << 15):
+        rows = block[np.argsort(-degrees[block], kind="stable")]
+        rows = rows[degrees[rows] > 0]
+        while len(rows):
+            size = max(1, CHUNK // (ambient * max(int(degrees[rows[0]]), ambient)))
+            yield rows[:size]
+            rows = rows[size:]

@@ -1,0 +1,185 @@
+"""The coefficients of the two discrete Finsler Laplacians, computed on the host in float64."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import DTypeLike
+
+from sheafops._base.threads import matmul
+from sheafops.geometry.cloud._axes import principal_axes, symmetric_eigen
+from sheafops.geometry.cloud._cloud import PointCloud
+from sheafops.geometry.cloud._kernels import KERNELS
+from sheafops.geometry.cloud._neighbours import Stars, visit_stars
+
+# Weight of the misfit penalty. With a Gaussian kernel, smoothing the gradient takes ε²k⁴ from the
+# operator's symbol and the penalty restores ¾ α ε²k⁴. This value cancels the two.
+_ALPHA = 4 / 3
+# The most numbers that a stencil may hold when the points have more than three coordinates.
+_LARGEST = 2_000_000_000
+# The stable gradient is damped along directions with less than this share of the largest variance.
+_DAMPING = 1e-2
+# The most that a projected neighbour is moved outwards. Beyond this, the height is mostly noise.
+_STRETCH = 1.02
+# Shares of the largest variance below which the paper's inverses drop a direction.
+_CUTS = {"rank": 1e-10, "threshold": 0.1}
+
+
+class Stencil(NamedTuple):
+    """The sheaf of tangent vectors on a cloud's graph, and the weights of its energy.
+
+    The gradient is g_x = (1/mass_x) Σ_{e=xy} T_{x→e} (f_x − f_y), and the energy is
+
+        Σ_x mass_x [½F*(g_x)² − (s/2) g_xᵀ fit_x g_x] + (s/2) Σ_e stiffness_e (f_x − f_y)²,
+
+    where s is the mean of F*² over unit directions. The terms in s sum to a positive semidefinite
+    form. A missing `mass` is one; a missing `fit` or `stiffness` is zero. With `frames`, the maps
+    and `fit` are in their coordinates, and F* is taken of frames_x g_x.
+    """
+
+    num_points: int
+    edges: Int[np.ndarray, "m 2"]
+    tail: Float[np.ndarray, "m d"]
+    head: Float[np.ndarray, "m d"]
+    mass: Float[np.ndarray, " u"] | None
+    stiffness: Float[np.ndarray, " m"] | None
+    fit: Float[np.ndarray, "u d d"] | None
+    frames: Float[np.ndarray, "u D d"] | None
+
+
+class EdgeEnds:
+    """A table of values at the tail and at the head of every edge, filled star by star."""
+
+    def __init__(self, num_edges: int, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        # The last row of each end takes the padding.
+        self._table = np.zeros((2, num_edges + 1, *shape), dtype)
+        self.tail, self.head = self._table[:, :-1]
+
+    def put(self, stars: Stars, values: np.ndarray) -> None:
+        stride = self._table.shape[1]
+        slots = np.where(
+            stars.real, stars.edges + stride * (stars.others < stars.rows[:, None]), -1
+        )
+        # Rows viewed as single items are scattered several times faster.
+        row = np.dtype((np.void, self._table[0, :1].nbytes))
+        values = np.ascontiguousarray(values, self._table.dtype)
+        self._table.reshape(-1).view(row)[slots.ravel()] = values.reshape(-1).view(row)
+
+
+def paper_stencil(cloud: PointCloud, dtype: DTypeLike, *, merged: bool) -> Stencil:
+    """The least-squares gradient of Roddenberry and Baraniuk (2026), at one bandwidth.
+
+    Args:
+        cloud: The points and their settings.
+        dtype: The type of the real outputs.
+        merged: Whether to work on the distinct points, weighted by multiplicity, or on all rows.
+    """
+    sites = cloud._distinct if merged else cloud._rows
+    pairs = cloud._paper_pairs(sites)
+    _check_size(2 * len(pairs.heads) * sites.points.shape[1], sites.points.shape[1])
+    counts = cloud._multiplicity if merged else None
+    n, ambient = sites.points.shape
+    maps = EdgeEnds(len(pairs.heads), (ambient,), dtype)
+    degenerate = np.ones(n, bool)
+
+    def visit(stars: Stars) -> None:
+        weights = KERNELS[cloud.kernel](stars.squares / cloud.epsilon**2, cloud._support)
+        if counts is not None:
+            weights *= counts[stars.others]
+        count = cloud.dim if cloud.inverse == "rank" else ambient
+        values, axes = principal_axes(stars.offsets * np.sqrt(weights)[:, None], count)
+        degenerate[stars.rows] = values[:, cloud.dim - 1] <= _CUTS["rank"] * values[:, 0]
+        inverse = _invert_spectrum(values, cloud)
+        if counts is not None:
+            inverse *= counts[stars.rows, None]
+        tangents = matmul(axes.mT, stars.offsets) * weights[:, None]
+        maps.put(stars, matmul(tangents.mT, (-axes * inverse[:, None]).mT))
+
+    visit_stars(sites, pairs, visit)
+    cloud._warn_degenerate(degenerate, cloud._copies if merged else None)
+    mass = None if counts is None else counts.astype(dtype)
+    return Stencil(n, pairs.edges(), maps.tail, maps.head, mass, None, None, None)
+
+
+def _invert_spectrum(values: np.ndarray, cloud: PointCloud) -> np.ndarray:
+    """The pseudoinverse's eigenvalues. Like the weights, `values` lack the factor 1/(n ε^(d+2))."""
+    # Where all the weights underflow there is nothing to invert.
+    keep = values > max(1e-250 * cloud.epsilon**2, 1e-300)
+    safe = np.where(keep, values, 1.0)
+    if cloud.inverse == "soft":
+        # h(λ) = λ⁻¹ / (1 + (ε/λ)⁴), in logarithms since ε^d may be out of range.
+        ratio = np.log(len(cloud)) + (cloud.dim + 3) * np.log(cloud.epsilon) - np.log(safe)
+        return keep * np.exp(-np.logaddexp(0, 4 * ratio)) / safe
+    return (keep & (values > _CUTS[cloud.inverse] * values[:, :1])) / safe
+
+
+def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
+    """The volume-weighted gradient on the distinct points, with a penalty on what it misses.
+
+    With weights w_xy = κ_xy m_y and C = Σ_y w_xy (x−y)(x−y)ᵀ in the tangent space at x, the penalty
+    is (α d / 2 tr C) m_x [Σ_y w_xy (f_x − f_y)² − g_xᵀ C g_x].
+    """
+    graph, dim, (n, ambient) = cloud._graph, cloud.dim, cloud._distinct.points.shape
+    _check_size((2 * len(graph.pairs.heads) + n * ambient) * dim, ambient)
+    frames, volumes, _ = cloud._tangents
+    check_range(volumes, graph.bandwidths, dtype)
+    maps = EdgeEnds(len(graph.pairs.heads), (dim,), dtype)
+    springs = EdgeEnds(len(graph.pairs.heads), (), dtype)
+    fit = np.zeros((n, dim, dim), dtype)
+    rounding = 4 * float(np.finfo(np.float32).eps)
+
+    def visit(stars: Stars) -> None:
+        frame, mass = frames[stars.rows], volumes[stars.rows, None]
+        tangents, lengths = _unroll(frame, stars)
+        weights = graph.weights(stars) * volumes[stars.others]
+        # Normalised to tr C = d, or less where the neighbours lie mostly off the tangent space.
+        spread = np.einsum("bk,bk->b", weights, np.maximum(lengths, 0.5 * stars.squares))
+        weights *= (dim / np.where(spread > 1e-290, spread, np.inf))[:, None]
+        weighted = tangents * weights[:, None]
+        values, axes = symmetric_eigen(matmul(weighted, tangents.mT))
+        damped = np.maximum(values, _DAMPING)
+        stored_axes = (axes if dim < ambient else matmul(frame, axes)).mT
+        solve = matmul(axes * (-mass / damped)[:, None], stored_axes)
+        maps.put(stars, matmul(weighted.mT, solve))
+        springs.put(stars, _ALPHA * mass * weights)
+        # Rounding errors grow with the condition number. This keeps the penalty semidefinite.
+        margin = 1 - rounding * dim * (1 / damped).sum(axis=1, keepdims=True)
+        scaled = stored_axes * (_ALPHA * margin * values)[:, :, None]
+        block = matmul(stored_axes.mT, scaled)
+        fit[stars.rows] = (block + block.mT) / 2
+
+    visit_stars(cloud._distinct, graph.pairs, visit)
+    weights = volumes.astype(dtype), springs.tail + springs.head, fit
+    embedding = frames.astype(dtype) if dim < ambient else None
+    return Stencil(n, graph.pairs.edges(), maps.tail, maps.head, *weights, embedding)
+
+
+def _unroll(frame: np.ndarray, stars: Stars) -> tuple[np.ndarray, np.ndarray]:
+    """Tangent coordinates of the neighbours, and their squared lengths.
+
+    Projection shortens distances on a curved manifold. Each gets back its length, within a limit.
+    """
+    tangents = matmul(frame.mT, stars.offsets)
+    flat = np.einsum("bik,bik->bk", tangents, tangents)
+    lengths = np.minimum(stars.squares, _STRETCH**2 * flat)
+    tangents *= np.sqrt(lengths / np.maximum(flat, 1e-300))[:, None]
+    return tangents, lengths
+
+
+def _check_size(size: int, ambient: int) -> None:
+    if ambient > 3 and size > _LARGEST:
+        raise ValueError(
+            f"with {ambient} coordinates the operator needs {size:.1e} numbers, over the limit of "
+            f"{_LARGEST:.0e}; project the points on their leading principal components"
+        )
+
+
+def check_range(volumes: np.ndarray, bandwidths: np.ndarray, dtype: DTypeLike) -> None:
+    """Refuse units in which the coefficients would overflow or vanish."""
+    sizes = np.concatenate([volumes, volumes / bandwidths**2, bandwidths**-2.0])
+    limit = float(np.finfo(np.dtype(dtype).name).max) ** 0.85
+    if not (sizes.min() > 1 / limit and sizes.max() < limit):
+        raise ValueError(
+            f"volumes of {volumes.min():.1e} to {volumes.max():.1e} are out of range for "
+            f"{np.dtype(dtype).name}; divide the points by {np.median(bandwidths):.1e}"
+        )

@@ -1,0 +1,1 @@
+"""The library's own format, behind `save` and `load`."""

@@ -1,0 +1,1 @@
+"""Text and tables, for files of any kind."""

@@ -1,0 +1,222 @@
+"""Full-batch training of a node classifier, with early stopping."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, PRNGKeyArray
+from tqdm.auto import tqdm
+
+from sheafops._base.checks import choice, number, whole_number
+from sheafops.nn._inputs import accepts, require_key
+from sheafops.nn.data._dataset import LabeledGraph
+from sheafops.nn.data._graph import Graph
+
+_EPOCHS_PER_CALL = 10
+_HISTORY = ("train_loss", "validation_loss", "validation_accuracy")
+
+
+class NodeFit(NamedTuple):
+    """The result of `fit_nodes`, at the epoch that did best on the validation nodes.
+
+    Attributes:
+        model: The model at that epoch.
+        epoch: Its number, from 1.
+        validation_loss: The mean cross-entropy on the validation nodes.
+        validation_accuracy: The share of them that it classifies correctly.
+        test_accuracy: The same for the test nodes.
+        history: `train_loss`, `validation_loss` and `validation_accuracy` for every epoch.
+
+    Examples:
+        >>> import sheafops as so
+        >>> so.nn.NodeFit._fields[:2]
+        ('model', 'epoch')
+    """
+
+    model: Any
+    epoch: int
+    validation_loss: float
+    validation_accuracy: float
+    test_accuracy: float
+    history: dict[str, np.ndarray]
+
+
+class _Task(NamedTuple):
+    """All that training sees. It is traced, so that every split shares one compilation."""
+
+    graph: Graph
+    labels: Any
+    train: Any
+    validation: Any
+    learning_rate: Any
+    weight_decay: Any
+    epochs: Any
+    patience: Any
+    by_accuracy: Any
+    key: PRNGKeyArray
+
+
+class _State(NamedTuple):
+    weights: Any
+    moments: Any
+    epoch: Any
+    best_weights: Any
+    best_predictions: Any
+    best_epoch: Any
+    best_score: Any
+
+
+def fit_nodes(
+    model: Callable[..., Array],
+    data: LabeledGraph,
+    *,
+    split: int = 0,
+    learning_rate: float = 0.02,
+    weight_decay: float = 5e-4,
+    epochs: int = 1000,
+    patience: int = 200,
+    monitor: Literal["loss", "accuracy"] = "loss",
+    progress: bool = False,
+    key: PRNGKeyArray,
+) -> NodeFit:
+    """Minimise the cross-entropy on one split's training nodes, by Adam on the whole graph.
+
+    Test labels are read once, after training. The same key gives the same result.
+
+    Args:
+        model: A `GraphNetwork`, or any module for which `model(graph, key=key)` in training, and
+            `model(graph)` otherwise, gives logits of shape (nodes, classes).
+        data: The graph, labels and splits.
+        split: Which split to use.
+        learning_rate: Adam's step size.
+        weight_decay: This multiple of each weight is added to its gradient (L2, not AdamW).
+        epochs: The most epochs to run.
+        patience: Stop after this many epochs without a better validation score.
+        monitor: That score: the validation `"loss"` or `"accuracy"`.
+        progress: Whether to show a progress bar on stderr.
+        key: Draws the dropout masks.
+
+    Examples:
+        >>> import jax, sheafops as so
+        >>> data, key = so.nn.homophily_graph(60, noise=0.1), jax.random.key(0)
+        >>> mlp = so.nn.GraphNetwork(16, 2, layers=0, key=key)
+        >>> so.nn.fit_nodes(mlp, data, epochs=20, key=key).test_accuracy
+        1.0
+    """
+    require_key(key)
+    if isinstance(model, type) or not callable(model) or not accepts(model, 1, "key"):
+        found = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
+        raise ValueError(
+            "model must be an instance of GraphNetwork, or another module that can be called as "
+            f"model(graph, key=key), not {found}"
+        )
+    if not isinstance(data, LabeledGraph):
+        raise ValueError(f"data must be a LabeledGraph, not {type(data).__name__}")
+    if whole_number(split, "split", 0) >= len(data.train):
+        raise ValueError(f"split must be below {len(data.train)}, the number of splits")
+    train, validation, test = data.train[split], data.validation[split], data.test[split]
+    task = _Task(
+        data.graph,
+        np.where(train | validation, data.labels, 0),
+        train,
+        validation,
+        np.float32(number(learning_rate, "learning_rate", positive=True)),
+        np.float32(number(weight_decay, "weight_decay")),
+        np.int32(min(whole_number(epochs, "epochs", 1), 2**30)),
+        np.int32(min(whole_number(patience, "patience", 1), 2**30)),
+        np.bool_(choice(monitor, "monitor", ("loss", "accuracy")) == "accuracy"),
+        key,
+    )
+    weights, rest = eqx.partition(model, eqx.is_inexact_array)
+    label = f"split {split}" if progress else None
+    state, history = _run(_start(weights, len(train)), rest, task, data.num_classes, label)
+    epoch, is_right = int(state.best_epoch), np.asarray(state.best_predictions) == data.labels
+    return NodeFit(
+        eqx.combine(state.best_weights, rest),
+        epoch,
+        float(history["validation_loss"][epoch - 1]),
+        float(is_right[validation].mean()),
+        float(is_right[test].mean()),
+        history,
+    )
+
+
+def _run(
+    state: _State, rest: Any, task: _Task, classes: int, label: str | None
+) -> tuple[_State, dict[str, np.ndarray]]:
+    records = []
+    with tqdm(total=int(task.epochs), desc=label, disable=not label, leave=False) as bar:
+        while not _is_over(state, task):
+            before = int(state.epoch)
+            state, record = _advance(state, rest, task, classes)
+            records.append(np.asarray(record)[: int(state.epoch) - before])
+            if not np.isfinite(records[-1]).all():
+                raise ValueError(
+                    f"the loss stopped being finite by epoch {int(state.epoch)}; "
+                    "lower the learning rate, or normalise the features"
+                )
+            bar.set_postfix_str(f"validation accuracy {records[-1][-1, 2]:.1%}", refresh=False)
+            bar.update(len(records[-1]))
+    return state, dict(zip(_HISTORY, np.concatenate(records).T, strict=True))
+
+
+@eqx.filter_jit
+def _start(weights: Any, nodes: int) -> _State:
+    moments, zero = optax.scale_by_adam().init(weights), jnp.zeros((), np.int32)
+    worst = jnp.full((), np.inf, np.float32)
+    return _State(weights, moments, zero, weights, jnp.zeros(nodes, np.int32), zero, worst)
+
+
+def _is_over(state: _State, task: _Task) -> Array:
+    return (state.epoch >= task.epochs) | (state.epoch - state.best_epoch >= task.patience)
+
+
+@eqx.filter_jit
+def _advance(state: _State, rest: Any, task: _Task, classes: int) -> tuple[_State, Array]:
+    """Run a few epochs, and return a row of history for each."""
+
+    def goes_on(carry: tuple[_State, Array]) -> Array:
+        return ~_is_over(carry[0], task) & (carry[0].epoch < state.epoch + _EPOCHS_PER_CALL)
+
+    def body(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        after, row = _epoch(carry[0], rest, task, classes)
+        return after, carry[1].at[carry[0].epoch - state.epoch].set(row)
+
+    record = jnp.zeros((_EPOCHS_PER_CALL, len(_HISTORY)), np.float32)
+    return jax.lax.while_loop(goes_on, body, (state, record))
+
+
+def _epoch(state: _State, rest: Any, task: _Task, classes: int) -> tuple[_State, Array]:
+    def training_loss(weights: Any) -> Array:
+        key = jax.random.fold_in(task.key, state.epoch)
+        logits = eqx.combine(weights, rest)(task.graph, key=key)
+        if logits.ndim != 2 or len(logits) != len(task.labels) or logits.shape[1] < classes:
+            raise ValueError(
+                f"the model gives logits of shape {logits.shape}, but the data need "
+                f"{(len(task.labels), classes)}: an output for each class, and no readout"
+            )
+        return _loss(logits, task.labels, task.train)
+
+    train_loss, gradient = jax.value_and_grad(training_loss)(state.weights)
+    gradient = optax.tree.add_scale(gradient, task.weight_decay, state.weights)
+    step, moments = optax.scale_by_adam().update(gradient, state.moments)
+    weights = optax.tree.add_scale(state.weights, -task.learning_rate, step)
+
+    logits = eqx.combine(weights, rest)(task.graph)
+    predictions = logits.argmax(axis=1).astype(np.int32)
+    loss = _loss(logits, task.labels, task.validation).astype(np.float32)
+    accuracy = jnp.mean(predictions == task.labels, where=task.validation, dtype=np.float32)
+    score, epoch = jnp.where(task.by_accuracy, -accuracy, loss), state.epoch + 1
+    best = optax.tree.where(
+        score < state.best_score, (weights, predictions, epoch, score), tuple(state[3:])
+    )
+    row = jnp.stack([train_loss.astype(np.float32), loss, accuracy])
+    return _State(weights, moments, epoch, *best), row
+
+
+def _loss(logits: Array, labels: Array, mask: Array) -> Array:
+    return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean(where=mask)

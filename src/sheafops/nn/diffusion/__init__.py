@@ -1,0 +1,1 @@
+"""Neural sheaf diffusion and its relatives."""

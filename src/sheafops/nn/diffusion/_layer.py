@@ -1,0 +1,240 @@
+"""A layer: restriction maps, a normalisation, a lifted nonlinearity and an update rule."""
+
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from sheafops._base.checks import choice
+from sheafops._base.functions import HoldsFunctions, as_pytree
+from sheafops.nn._dense import Dropout
+from sheafops.nn._inputs import accepts, floats
+from sheafops.nn.data._graph import Graph, require_graph
+from sheafops.nn.diffusion._maps import EdgeMaps, LearnedMaps, Signal
+from sheafops.nn.lifted._potentials import as_map
+from sheafops.nn.lifted._sigma import is_norm, lift_sigma, require_callable
+from sheafops.operators import Operator, lift
+from sheafops.operators.internal import named
+from sheafops.sheaves import Sheaf
+from sheafops.sheaves.internal import coboundary_of, degree_scaling
+from sheafops.sparse.internal import BlockDiagonal, blockwise, inverse_root
+
+# The shift of each normalisation.
+NORMALIZATIONS = {"augmented": 1.0, "symmetric": 0.0, "none": None}
+ARGUMENTS = {"maps": ("graph", "x"), "update": ("x", "laplacian", "dropout")}
+
+
+@final
+class SheafLayer(HoldsFunctions):
+    """Learn a sheaf from the values X, and update them with its Laplacian Δ = Sᵀ∘δ∘σ∘d∘S.
+
+    Call it as `layer(graph, x)`, with x of shape (nodes, stalk, channels); the result has the same
+    shape. Passing `key=` switches dropout on.
+
+    Args:
+        maps: `IdentityMaps`, `LearnedMaps`, `ConnectionMaps`, or any function or module
+            `maps(graph, x)` that returns the maps from each edge's tail and from its head. Each
+            has shape (edges, p, d), or (edges, d) if diagonal, or (edges,) if a multiple of the
+            identity.
+        update: `SheafDiffusion`, `SheafConvolution`, `SheafPolynomial`, `SheafFlow`, or any
+            function or module `update(x, laplacian, dropout)`. There `laplacian(x)` is the
+            operator Δ learned from x, and `dropout(x)` is x after dropout.
+        normalization: S = (D + I)^(−1/2) if `"augmented"`, D^(−1/2) if `"symmetric"`, and I if
+            `"none"`, where D holds the diagonal blocks of δ∘d. Or a function from the sheaf to S.
+        nonlinearity: σ, a function or module on one edge stalk's vector, as `LiftedLayer` takes.
+            Unless it is odd, the result depends on the direction of each edge.
+        low_pass: Add a fixed coordinate after the d learned ones, which diffuses by Deg + A.
+        high_pass: Add one after that, which diffuses by Deg − A.
+        dropout: The rate of the update's dropout.
+        map_dropout: The rate of dropout on the values that `maps` sees.
+
+    Examples:
+        >>> import jax, numpy as np, sheafops as so
+        >>> graph = so.nn.Graph(so.CellComplex.from_edges([(0, 1), (1, 2)]), np.ones((3, 1)))
+        >>> update = so.nn.SheafDiffusion(2, 8, key=jax.random.key(0))
+        >>> layer = so.nn.SheafLayer(so.nn.IdentityMaps(), update)
+        >>> so.betti(layer.sheaf(graph, np.ones((3, 2, 8))))
+        (2, 0)
+    """
+
+    maps: Callable[[Graph, Signal], EdgeMaps]
+    update: Callable[..., Signal]
+    nonlinearity: Callable[[Array], Array] | None
+    dropout: Dropout
+    map_dropout: Dropout
+    normalization: str | Callable[[Sheaf], Operator] = eqx.field(static=True)
+    low_pass: bool = eqx.field(static=True)
+    high_pass: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        maps: Callable[[Graph, Signal], EdgeMaps],
+        update: Callable[..., Signal],
+        *,
+        normalization: str | Callable[[Sheaf], Operator] = "augmented",
+        nonlinearity: Callable[[Array], Array] | None = None,
+        low_pass: bool = False,
+        high_pass: bool = False,
+        dropout: float = 0.0,
+        map_dropout: float = 0.0,
+    ) -> None:
+        self.maps, self.update = checked_part(maps, "maps"), checked_part(update, "update")
+        if nonlinearity is not None:
+            require_callable(nonlinearity, "nonlinearity", "jnp.tanh")
+        self.nonlinearity = None if nonlinearity is None else as_pytree(nonlinearity)
+        if not callable(normalization):
+            choice(normalization, "normalization", NORMALIZATIONS)
+        self.normalization = normalization
+        self.low_pass, self.high_pass = bool(low_pass), bool(high_pass)
+        self.dropout, self.map_dropout = Dropout(dropout), Dropout(map_dropout, "map_dropout")
+
+    def __call__(self, graph: Graph, x: ArrayLike, *, key: PRNGKeyArray | None = None) -> Signal:
+        return self.update(
+            _signal(graph, x),
+            lambda x: self.laplacian(graph, self.map_dropout(x, key, 1)).fuse(),
+            lambda x: self.dropout(x, key),
+        )
+
+    def sheaf(self, graph: Graph, x: ArrayLike) -> Sheaf:
+        """The sheaf that the layer learns from x, with any fixed coordinates and edge weights."""
+        x = _signal(graph, x)
+        return _sheaf(graph, self._edge_maps(graph, x), x.shape[1])
+
+    def laplacian(self, graph: Graph, x: ArrayLike) -> Operator:
+        """The operator Δ = Sᵀ∘δ∘σ∘d∘S of that sheaf."""
+        x = _signal(graph, x)
+        maps = self._edge_maps(graph, x)
+        F = _sheaf(graph, maps, x.shape[1])
+        if self.nonlinearity is None:
+            L = F.laplacian()
+        else:
+            L = F.delta() @ _lifted(as_map(self.nonlinearity), F) @ F.d()
+        S = self._scaling(F, maps)
+        return L if S is None else S.T @ L @ S
+
+    def _edge_maps(self, graph: Graph, x: Signal) -> EdgeMaps:
+        """The maps, in the most compact form that holds them."""
+        signs = [-1.0] * self.low_pass + [1.0] * self.high_pass
+        learned = x.shape[1] - len(signs)
+        tail, head = _checked(self.maps(graph, x), graph.complex.num_cells(1), learned, x.dtype)
+        if signs:
+            tail, head = _extend(tail, learned, signs), _extend(head, learned, [1.0] * len(signs))
+        if graph.complex.weights is None:
+            return tail, head
+        weights = graph.complex.weights.astype(x.dtype)
+        roots = weights * inverse_root(weights)
+        # On padding, a user's maps may be infinite, as one over a distance is.
+        is_absent = (weights == 0).reshape(-1, *[1] * (tail.ndim - 1))
+        tail, head = jnp.where(is_absent, 0, tail), jnp.where(is_absent, 0, head)
+        return blockwise.multiply(roots, tail), blockwise.multiply(roots, head)
+
+    def _scaling(self, F: Sheaf, maps: EdgeMaps) -> Operator | None:
+        if callable(self.normalization):
+            S = self.normalization(F)
+            if S is not None and not isinstance(S, Operator):
+                raise ValueError(
+                    f"normalization must return an operator on the sheaf's 0-cochains, not "
+                    f"{type(S).__name__}; so.stalkwise makes one from matrices"
+                )
+            return S
+        shift = NORMALIZATIONS[self.normalization]
+        if shift is None:
+            return None
+        if maps[0].ndim == 3 and not getattr(self.maps, "orthogonal_columns", False):
+            return degree_scaling(coboundary_of(F, 0), shift)
+        nodes = F.cochains(0)
+        # Learned maps are equal at the two ends of a loop, which then adds nothing to D.
+        roots = _degree_roots(F, maps, shift, loops_vanish=isinstance(self.maps, LearnedMaps))
+        if self.nonlinearity is None:  # As full blocks, `fuse` takes them into its matrix.
+            roots = blockwise.full(roots, nodes.shape[1])
+        return named(BlockDiagonal(roots, nodes.num_cells), nodes, nodes, "D^(−1/2)")
+
+
+def _degree_roots(F: Sheaf, maps: EdgeMaps, shift: float, *, loops_vanish: bool) -> Array:
+    """(D + shift·I)^(−1/2) for maps with orthogonal columns, which seldom needs eigenvectors."""
+    (tail, head), ends, count = maps, F.complex.edges, F.complex.num_cells(0)
+    # The two maps of a loop act on one node, so d holds their difference.
+    is_loop = ends[:, 0] == ends[:, 1]
+    on_loop = is_loop.reshape(-1, *[1] * (tail.ndim - 1))
+    maps = jnp.where(on_loop, head - tail, tail), jnp.where(on_loop, 0, head)
+
+    def diagonal() -> Array:
+        squares = jnp.concatenate([(m * m).sum(axis=1) if m.ndim == 3 else m * m for m in maps])
+        return inverse_root(jax.ops.segment_sum(squares, ends.T.ravel(), count) + shift)
+
+    if tail.ndim < 3 or loops_vanish:
+        return diagonal()
+    side, weights = tail.shape[2], F.complex.weights
+
+    def full() -> Array:  # A difference of orthogonal maps need not have orthogonal columns.
+        squares = jnp.concatenate([blockwise.matmul(m.mT, m) for m in maps])
+        degrees = jax.ops.segment_sum(squares, ends.T.ravel(), count)
+        return inverse_root(degrees + shift * jnp.eye(side, dtype=tail.dtype)[None])
+
+    has_loops = jnp.any(is_loop if weights is None else is_loop & (weights != 0))
+    return jax.lax.cond(has_loops, full, lambda: blockwise.full(diagonal(), side))
+
+
+def _lifted(sigma: Any, F: Sheaf) -> Operator:
+    """σ on the edges. Those of weight zero keep it away from 0, where it may not be finite."""
+    weights = F.complex.weights
+    if weights is None or is_norm(sigma):
+        return lift_sigma(sigma, F.cochains(1))
+    return lift(jax.tree_util.Partial(_if_present, sigma), F.cochains(1), params=weights, name="σ")
+
+
+def _if_present(sigma: Callable[[Array], Array], vector: Array, weight: Array) -> Array:
+    return sigma(jnp.where(weight == 0, 1, vector))
+
+
+def checked_part(part: Any, what: str) -> Any:
+    """The maps or the update of a layer. A class that needs no arguments stands for an instance."""
+    part = part() if isinstance(part, type) and accepts(part, 0) else part
+    arguments = ARGUMENTS[what]
+    if not callable(part) or isinstance(part, type) or not accepts(part, len(arguments)):
+        found = type(part).__name__ if isinstance(part, eqx.Module) else repr(part)
+        raise ValueError(
+            f"{what} must be a function or an instance of a module that can be called as "
+            f"{what}({', '.join(arguments)}), not {found}"
+        )
+    return as_pytree(part)
+
+
+def _signal(graph: Graph, x: ArrayLike) -> Signal:
+    require_graph(graph)
+    x, nodes = floats(x, "a layer's values"), graph.complex.num_cells(0)
+    if x.ndim != 3 or len(x) != nodes:
+        raise ValueError(f"a layer takes values of shape ({nodes}, stalk, channels), not {x.shape}")
+    return x
+
+
+def _checked(maps: Any, edges: int, side: int, dtype: Any) -> EdgeMaps:
+    shapes = [np.shape(part) for part in maps] if isinstance(maps, tuple | list) else []
+    allowed = [(edges,), (edges, side), *[(edges, s[1], side) for s in shapes if len(s) == 3]]
+    if side < 1 or len(shapes) != 2 or shapes[0] != shapes[1] or shapes[0] not in allowed:
+        raise ValueError(
+            f"maps must return (tail, head), both of shape ({edges}, p, {side}), ({edges}, {side}) "
+            f"or ({edges},), not {shapes or type(maps).__name__}; x needs a row for each of their "
+            "columns and one for each fixed coordinate"
+        )
+    tail, head = (floats(part, "the maps").astype(dtype) for part in maps)
+    return tail, head
+
+
+def _extend(maps: Array, side: int, entries: list[float]) -> Array:
+    """Each map with these entries added to its diagonal, in new rows and columns."""
+    extra = len(entries)
+    if maps.ndim < 3:
+        diagonals = maps if maps.ndim == 2 else jnp.repeat(maps[:, None], side, axis=1)
+        fixed = np.pad(np.array([entries], maps.dtype), [(0, 0), (side, 0)])
+        return jnp.pad(diagonals, [(0, 0), (0, extra)]) + fixed
+    fixed = np.pad(np.diag(entries).astype(maps.dtype), [(maps.shape[1], 0), (side, 0)])
+    return jnp.pad(maps, [(0, 0), (0, extra), (0, extra)]) + fixed[None]
+
+
+def _sheaf(graph: Graph, maps: EdgeMaps, side: int) -> Sheaf:
+    return Sheaf.from_edge_maps(graph.complex, *(blockwise.full(m, side) for m in maps))

@@ -1,0 +1,11 @@
+"""What the library's other packages use of `nn`. It is not public, and may change."""
+
+from sheafops.nn._inputs import floats
+from sheafops.nn.lifted._maps import (
+    Activation,
+    Weights,
+    checked_activation,
+    initial_weights,
+    sandwich,
+)
+from sheafops.nn.lifted._sigma import lift_sigma, require_callable

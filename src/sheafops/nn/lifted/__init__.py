@@ -1,0 +1,1 @@
+"""Lifted layers and their nonlinearities."""

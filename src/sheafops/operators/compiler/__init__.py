@@ -1,0 +1,1 @@
+"""Making an expression fast without changing its value."""

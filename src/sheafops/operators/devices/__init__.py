@@ -1,0 +1,1 @@
+"""Operators spread over several devices."""

@@ -1,0 +1,121 @@
+"""Choosing a device for every cell of a fused expression, and rebuilding it for one device."""
+
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PyTree
+
+from sheafops.operators._algebra import Combination, leaves_of
+from sheafops.operators._linear import Matrix
+from sheafops.operators._operator import Operator
+from sheafops.operators._space import bare
+from sheafops.operators.compiler._fuse import acts_on_cells, at_cells
+from sheafops.operators.compiler._fused import Renumbered
+from sheafops.operators.compiler._unweighted import Opaque
+from sheafops.sparse.internal import (
+    BlockSparse,
+    Dense,
+    MatrixSplitter,
+    Partition,
+    bisection,
+    connectivity,
+    even_counts,
+    following,
+    split_rows,
+)
+
+# Spaces with equally many cells share a partition, so that `identify` moves nothing.
+Partitions = dict[int, Partition]
+
+
+def localize(plain: Operator, mesh: Mesh) -> tuple[Operator, Partition, Partition]:
+    """One device's operator, over split arrays, and the partitions of its domain and codomain."""
+    found = list(_leaves(plain, None))
+    for leaf, _ in found:
+        _check(leaf, mesh.size)
+    partitions = _partitions(found, mesh.size)
+    local = _rebuild(plain, partitions, MatrixSplitter(mesh), mesh)
+    return local, partitions[plain.domain.num_cells], partitions[plain.codomain.num_cells]
+
+
+def _leaves(
+    op: Operator, within: Renumbered | None
+) -> Iterator[tuple[Operator, Renumbered | None]]:
+    for leaf in leaves_of(op):
+        yield from _leaves(leaf.body, leaf) if isinstance(leaf, Renumbered) else [(leaf, within)]
+
+
+def _check(leaf: Operator, devices: int) -> None:
+    cells = (leaf.codomain.num_cells, leaf.domain.num_cells)
+    matrix = leaf.storage if isinstance(leaf, Matrix) else None
+    if isinstance(leaf, Opaque):
+        problem = (
+            "it is sharded already, or acts on whole cochains, so which values a device needs is "
+            "unknown; shard the other parts first, and compose them with it"
+        )
+    elif isinstance(matrix, Dense):
+        problem = "its graph is complete, so every device would need every value"
+    elif min(cells) < devices:
+        problem = f"it has {min(cells)} cells for {devices} devices"
+    elif acts_on_cells(leaf, cells[0]):
+        return
+    elif not isinstance(matrix, BlockSparse):
+        problem = "its stalks differ in size"
+    elif matrix.pattern.shape != cells or not matrix.pattern.num_entries:
+        problem = "it is empty, or is stored number by number and not in one block for each cell"
+    else:
+        return
+    raise ValueError(f"cannot shard the factor {leaf}: {problem}")
+
+
+def _partitions(found: list[tuple[Operator, Renumbered | None]], parts: int) -> Partitions:
+    """Cut the largest matrix's graph, and let the other sets of cells follow."""
+    sparse = [
+        (leaf.storage, within)
+        for leaf, within in found
+        if isinstance(leaf, Matrix) and isinstance(leaf.storage, BlockSparse)
+    ]
+    sparse.sort(key=lambda pair: -pair[0].pattern.num_entries)
+    partitions: Partitions = {}
+    while pending := [
+        pair for pair in sparse if not set(pair[0].pattern.shape) <= partitions.keys()
+    ]:
+        touching = [pair for pair in pending if set(pair[0].pattern.shape) & partitions.keys()]
+        matrix, within = (touching or pending)[0]
+        rows, columns = matrix.pattern.shape
+        if touching:
+            pattern = matrix.pattern if columns in partitions else matrix.pattern.T
+            partitions[pattern.shape[0]] = following(pattern.rows, partitions[pattern.shape[1]])
+            continue
+        graph = connectivity(matrix.pattern if rows >= columns else matrix.pattern.T)
+        if not matrix.centred:
+            graph = (graph + graph.T if rows == columns else graph.T @ graph).tocsr()
+        partition = bisection(graph, parts)
+        if within is not None:
+            partition = partition.renumbered(np.asarray(within.rank), np.asarray(within.order))
+        partitions[min(rows, columns)] = partition
+    for count in {leaf.domain.num_cells for leaf, _ in found} - partitions.keys():
+        partitions[count] = Partition.of(np.arange(count), even_counts(count, parts))
+    return partitions
+
+
+def _rebuild(
+    op: Operator, partitions: Partitions, splitter: MatrixSplitter, mesh: Mesh
+) -> Operator:
+    if isinstance(op, Combination):
+        return op.map(lambda child: _rebuild(child, partitions, splitter, mesh))
+    source, target = (partitions[space.num_cells] for space in (op.domain, op.codomain))
+    if isinstance(op, Renumbered):
+        inner = source.renumbered(np.asarray(op.order), np.asarray(op.rank))
+        return _rebuild(op.body, {len(inner.slots): inner}, splitter, mesh)
+    if isinstance(op, Matrix) and isinstance(op.storage, BlockSparse):
+        spaces = bare(op.domain, source.width), bare(op.codomain, target.width)
+        return Matrix(splitter.split(op.storage, target, source), *spaces, op.symbols)
+
+    def split(array: PyTree) -> PyTree:
+        return split_rows(array, source.cells, mesh) if eqx.is_array(array) else array
+
+    return at_cells(op, source.width, lambda arrays: jax.tree.map(split, arrays))

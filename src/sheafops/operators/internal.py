@@ -1,0 +1,23 @@
+"""What the library's other packages use of `operators`. It is not public, and may change."""
+
+from sheafops.operators._algebra import product_of, sum_of
+from sheafops.operators._derived import matrix_of
+from sheafops.operators._lift import Lift, rows_of
+from sheafops.operators._linear import Matrix, grouped_diagonal, named, ragged_diagonal, scaling
+from sheafops.operators._operator import Flat
+from sheafops.operators._space import (
+    Owner,
+    described,
+    dual_space,
+    owner_of,
+    reciprocal,
+    require_same,
+    require_spaces,
+    stalks_of,
+    without_owner,
+)
+from sheafops.operators._stalks import Stalks
+from sheafops.operators.compiler._evaluate import evaluate
+from sheafops.operators.compiler._fused import Fused, Renumbered, outline
+from sheafops.operators.compiler._unweighted import unweighted
+from sheafops.operators.devices._shard import in_own_order

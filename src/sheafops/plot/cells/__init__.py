@@ -1,0 +1,1 @@
+"""Pictures of complexes, sheaves and operators."""

@@ -1,0 +1,150 @@
+"""A function on a point cloud."""
+
+import weakref
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sheafops.finsler import PointCloud
+from sheafops.plot._style import MUTED, Scale, axes, real
+from sheafops.plot.clouds._camera import Camera, choose_camera
+from sheafops.plot.clouds._samples import Samples, coordinates, sample
+from sheafops.plot.clouds._splats import Canvas, splat
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Recolor = Callable[[np.ndarray, Scale], None]
+
+
+class Scene(NamedTuple):
+    """How a cloud was drawn, for whatever is drawn over it."""
+
+    camera: Camera
+    canvas: Canvas
+
+
+_SCENES: "weakref.WeakKeyDictionary[Any, Scene]" = weakref.WeakKeyDictionary()
+
+
+def scene_of(ax: "Axes") -> Scene | None:
+    """The scene of the last field in these Axes."""
+    return next((_SCENES[image] for image in ax.images[::-1] if image in _SCENES), None)
+
+
+def field(
+    points: PointCloud | ArrayLike,
+    values: ArrayLike,
+    *,
+    label: str | None = None,
+    limits: tuple[float, float] | None = None,
+    cmap: Any = None,
+    colorbar: bool = True,
+    view: tuple[float, float] | None = None,
+    up: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a function on a cloud in the plane or in space, or its graph over a line.
+
+    Each point is a disc as wide as the local spacing, blended with its neighbours. A surface in
+    space is projected and shaded on ordinary Axes; on Axes with `projection="3d"` it is a scatter
+    that can be rotated. Far outliers are left out and counted, and NaN is grey.
+
+    Args:
+        points: A `PointCloud`, or coordinates of shape (n, D) with D at most 3.
+        values: Shape (n,). Copies of a point show their mean.
+        label: The caption of the colour bar.
+        limits: The values at the ends of the colour scale. By default their range, less any few
+            that would flatten the rest, and symmetric about zero if they have both signs.
+        cmap: A matplotlib colour map. By default viridis, or coolwarm for a symmetric range.
+        colorbar: Whether to draw the colour bar.
+        view: Elevation and azimuth in degrees. By default, the view that shows most of the shape
+            and of the values that stand out.
+        up: The axis that points up, such as `"y"` or `"-z"`. By default z, or y if the shape
+            stands better that way.
+        ax: Where to draw. By default a new figure.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> from sheafops import finsler, plot
+        >>> points = finsler.manifolds.Sphere().sample(500)
+        >>> ax = plot.field(points, points[:, 2], label="z", ax=Figure((2, 2)).subplots())
+        >>> len(ax.images)
+        1
+    """
+    count, array = len(coordinates(points)), real(values, "values")
+    if array.shape not in ((count,), (count, 1)):
+        raise ValueError(
+            f"values must have shape ({count},), one for each point, not {array.shape}; "
+            "draw one channel or time at once"
+        )
+    samples = sample(points)
+    shown = samples.gather(array.reshape(-1))
+    scale, camera = Scale.of(shown, limits, cmap), choose_camera(samples, salience(shown), view, up)
+    ax = axes(ax)
+    draw_cloud(ax, samples, camera)(shown, scale)
+    if samples.points.shape[1] == 1:
+        ax.set_ylabel(label or "")
+    elif colorbar:
+        scale.bar(ax, label)
+    return ax
+
+
+def salience(values: np.ndarray) -> np.ndarray:
+    """How far each value stands out from the rest."""
+    finite = np.isfinite(values)
+    return np.where(finite, np.abs(values - np.median(values[finite] if finite.any() else 0)), 0)
+
+
+def draw_cloud(ax: "Axes", samples: Samples, camera: Camera) -> Recolor:
+    """Add the cloud to the Axes, and return the function that gives it its values."""
+    if samples.outliers:
+        note = f"{samples.outliers} far point{'s' * (samples.outliers > 1)} not shown"
+        ax.annotate(note, (0.01, 0.01), xycoords="axes fraction", color=MUTED, size="small")
+    if ax.name == "3d":
+        return _scatter(ax, samples, camera)
+    if samples.points.shape[1] == 1:
+        return _graph(ax, samples)
+    resolution = int(np.clip(1.8 * max(ax.bbox.size), 200, 1100))
+    canvas = splat(samples, camera, resolution)
+    image = ax.imshow(np.zeros((1, 1, 4)), extent=canvas.extent, origin="lower", aspect="equal")
+    _SCENES[image] = Scene(camera, canvas._replace(blend=None))
+    if samples.points.shape[1] == 3:
+        ax.set_axis_off()
+    else:
+        label_plane(ax)
+    return lambda values, scale: image.set_data(canvas.shade(scale.rgba(canvas.paint(values))))
+
+
+def label_plane(ax: "Axes") -> None:
+    """Few ticks, which spell out map coordinates in full."""
+    ax.spines[:].set_visible(False)
+    ax.locator_params(nbins=4)
+    ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
+    ax.tick_params(labelsize="small", length=2, color=MUTED)
+
+
+def _scatter(ax: Any, samples: Samples, camera: Camera) -> Recolor:
+    if samples.points.shape[1] != 3:
+        raise ValueError("Axes with projection='3d' need points in space; use ordinary Axes")
+    widths = 0.6 * 72 / ax.figure.dpi * min(ax.bbox.size) * samples.radii / samples.extent
+    dots = ax.scatter(*samples.points.T, s=(1 + widths) ** 2, linewidths=0, depthshade=False)
+    roll = 180 * camera.up.startswith("-")
+    ax.view_init(*(np.array(camera.view) * (-1 if roll else 1)), roll, vertical_axis=camera.up[-1])
+    ax.set_aspect("equal")
+    ax.locator_params(nbins=4)
+    return lambda values, scale: dots.set_facecolor(scale.rgba(values))
+
+
+def _graph(ax: "Axes", samples: Samples) -> Recolor:
+    order = np.argsort(samples.points[:, 0])
+    (line,) = ax.plot(samples.points[order, 0], np.zeros(len(order)), marker=".", markersize=3)
+
+    def update(values: np.ndarray, scale: Scale) -> None:
+        line.set_ydata(values[order])
+        low, high = scale.colors.get_clim()
+        ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+
+    return update

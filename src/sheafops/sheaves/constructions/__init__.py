@@ -1,0 +1,1 @@
+"""New sheaves from old."""

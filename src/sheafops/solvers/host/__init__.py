@@ -1,0 +1,1 @@
+"""Linear algebra in NumPy and SciPy."""

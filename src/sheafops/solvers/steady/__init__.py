@@ -1,0 +1,1 @@
+"""Equations without time: solves and spectra."""

@@ -1,0 +1,116 @@
+"""Time stepping by `diffrax.diffeqsolve`, with steps that suit the derivatives too.
+
+A controller watches only the solution, so at a steady state it takes steps far too long for any
+perturbation. A differentiated run therefore carries a rough perturbation beside the solution.
+"""
+
+import functools
+import warnings
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from sheafops.solvers._rules import constant
+from sheafops.solvers.time._chebyshev import Field, noise
+from sheafops.solvers.time._march import GAVE_UP, NOT_FINITE, OK, OUT_OF_STEPS, Problem, follow_time
+
+Controller = diffrax.AbstractStepSizeController
+
+
+def integrate(
+    problem: Problem, controller: Controller | None, adjoint: diffrax.AbstractAdjoint | None
+) -> tuple[Array, Array]:
+    """The solution at each time, and a status."""
+    return _integrate((problem, controller, adjoint))
+
+
+@eqx.filter_custom_jvp
+def _integrate(task: tuple[Problem, Any, Any]) -> tuple[Array, Array]:
+    return _run(task, differentiated=False)
+
+
+@_integrate.def_jvp
+def _integrate_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return eqx.filter_jvp(functools.partial(_run, differentiated=True), primals, tangents)
+
+
+def _run(task: tuple[Problem, Any, Any], differentiated: bool) -> tuple[Array, Array]:
+    problem, given, adjoint = task
+    y0, times = problem.y0, constant(problem.times)
+    controller = constant(_default_controller(problem) if given is None else given)
+    adjoint = _sound(adjoint) if differentiated else adjoint
+    term, probed = _alone, False
+    if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+        if probed := differentiated:
+            y0 = jnp.stack([y0, _probe(y0, controller)])
+            term = functools.partial(_probed, isinstance(adjoint, diffrax.ForwardMode))
+        if times.size > 1:  # Stepping on to each time makes it as accurate as the last.
+            controller = diffrax.ClipStepSizeController(controller, step_ts=times)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(term),
+        problem.solver,
+        t0=jnp.zeros((), times.dtype),
+        t1=times[-1],
+        dt0=constant(problem.dt0),
+        y0=y0,
+        args=problem.field,
+        saveat=diffrax.SaveAt(ts=times) if times.size > 1 else diffrax.SaveAt(t1=True),
+        stepsize_controller=controller,
+        adjoint=diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint,
+        max_steps=problem.max_steps,
+        progress_meter=problem.meter,
+        throw=False,
+    )
+    ys = jnp.asarray(solution.ys)[:, 0] if probed else jnp.asarray(solution.ys)
+    if differentiated:
+
+        def follow(t: Array, y: Array, moving: Array) -> Array:
+            return follow_time(problem.field, t, y, problem.field(t, y), moving - t)
+
+        ys = jax.lax.map(lambda point: follow(*point), (times, ys, problem.times))
+    exhausted = solution.result == diffrax.RESULTS.max_steps_reached
+    failed = jnp.where(exhausted, OUT_OF_STEPS, NOT_FINITE if given is None else GAVE_UP)
+    return ys, jnp.where(solution.result == diffrax.RESULTS.successful, OK, failed)
+
+
+def _default_controller(problem: Problem) -> Controller:
+    if not isinstance(problem.solver, diffrax.AbstractAdaptiveSolver):
+        return diffrax.ConstantStepSize()
+    size = jnp.mean(jnp.abs(problem.y0))
+    atol = problem.atol + problem.rtol * jnp.where(size > 0, size, 1)
+    # Steps that shrink to nothing mean a NaN: stop then, not when max_steps runs out.
+    shortest = float(jnp.finfo(problem.y0.dtype).tiny) ** 0.8
+    return diffrax.PIDController(rtol=problem.rtol, atol=atol, dtmin=shortest, force_dtmin=False)
+
+
+def _sound(adjoint: Any) -> Any:
+    """Heat cannot be run backwards, and at a finite time it has not forgotten its start."""
+    if not isinstance(adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint):
+        return adjoint
+    warnings.warn(
+        f"{type(adjoint).__name__} gives wrong derivatives of heat flow, so diffuse uses "
+        "diffrax.RecursiveCheckpointAdjoint() in its place",
+        stacklevel=2,
+    )
+    return diffrax.RecursiveCheckpointAdjoint()
+
+
+def _probe(y0: Array, controller: Any) -> Array:
+    """Noise so large that the controller's absolute tolerance does not excuse its errors."""
+    size = 4 * controller.atol / jnp.clip(controller.rtol, 1e-12, 1e-4)
+    return (jnp.where(size > 0, size, 1) * noise(y0)).astype(y0.dtype)
+
+
+def _alone(t: Any, y: Array, field: Field) -> Array:
+    return field(jnp.asarray(t, y.dtype), y)
+
+
+def _probed(forward: bool, t: Any, pair: Array, field: Field) -> Array:
+    """In reverse mode the probe follows the transposed Jacobian, which has the same eigenvalues."""
+    held, y = functools.partial(_alone, constant(t), field=constant(field)), constant(pair[0])
+    change = jax.jvp(held, (y,), (pair[1],))[1] if forward else jax.vjp(held, y)[1](pair[1])[0]
+    return jnp.stack([_alone(t, pair[0], field), jnp.where(jnp.isfinite(change), change, 0)])

@@ -1,0 +1,225 @@
+"""Heat flow under any operator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from sheafops._base.guard import require
+from sheafops._base.host import is_concrete, real_array
+from sheafops.operators import Operator
+from sheafops.operators.internal import Fused, in_own_order, require_same
+from sheafops.solvers._errors import ConvergenceError
+from sheafops.solvers.time._chebyshev import Chebyshev
+from sheafops.solvers.time._diffrax import integrate
+from sheafops.solvers.time._march import (
+    BAD_START,
+    BAD_TIME,
+    GAVE_UP,
+    NOT_FINITE,
+    OK,
+    OUT_OF_STEPS,
+    Problem,
+    march,
+)
+from sheafops.solvers.time._progress import Progress
+
+# Below this size, fusing takes longer than it saves.
+_WORTH_FUSING = 2000
+_MESSAGES = {
+    OUT_OF_STEPS: "diffuse ran out of steps: raise max_steps, loosen rtol or shorten t",
+    NOT_FINITE: (
+        "diffuse blew up or met a NaN: check that L is finite and positive (the flow is "
+        "f' = -L(f)), and with fixed steps lower dt0"
+    ),
+    GAVE_UP: (
+        "diffuse was stopped by its solver or stepsize_controller: check that L is finite and "
+        "positive, and lower the controller's dtmin, or with fixed steps dt0"
+    ),
+    BAD_TIME: "t must be finite and not negative: heat flows forwards from time 0",
+    BAD_START: "f0 holds NaN or infinite values: replace them",
+}
+
+
+def diffuse(
+    L: Operator | Callable[[Array], Operator],
+    f0: ArrayLike,
+    t: Any,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    stepsize_controller: diffrax.AbstractStepSizeController | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    dt0: float | None = None,
+    max_steps: int = 16_384,
+    progress: bool = False,
+) -> Float[Array, "..."]:
+    """Solve the heat equation f' = −L(f) from f(0) = f0.
+
+    The default is the matrix-free `Chebyshev` solver with adaptive steps, for stiff and easy
+    problems alike. It can be differentiated in either mode, and twice, with respect to `f0`, `t`
+    and the arrays of `L`; reverse mode uses checkpoints. Passing another solver, a controller or an
+    adjoint hands the problem to `diffrax.diffeqsolve`, whose default adjoint is reverse mode only.
+
+    Args:
+        L: An operator from a space to itself, linear or not, or a function from time to one.
+        f0: The initial values, of shape `L.domain.shape`, optionally with a last axis of channels.
+        t: A time, or an array of times in any order.
+        rtol: The error allowed in one step, relative to the part of each channel that varies. The
+            default, 2e-6 in float32 and 1e-8 in float64, leaves final errors near 1e-4 and 1e-6.
+        atol: An absolute error allowed on top of that.
+        solver: Any diffrax solver.
+        stepsize_controller: Any diffrax controller, in place of `rtol` and `atol`. The default is
+            adaptive, or constant steps of `dt0` for a solver with no error estimate.
+        adjoint: Any diffrax adjoint. `BacksolveAdjoint` and `ImplicitAdjoint` are wrong for heat
+            flow, so diffrax's default replaces them, with a warning.
+        dt0: The length of the first step.
+        max_steps: The most steps to try on the way to each time (in all, under `diffeqsolve`).
+        progress: Whether to show a progress bar on stderr, once a run has taken two seconds.
+
+    Returns:
+        f(t), of shape `t.shape + f0.shape` and in the dtype of `f0`.
+
+    Raises:
+        ConvergenceError: If the steps run out or the solution stops being finite.
+
+    Examples:
+        >>> import sheafops as so
+        >>> L = so.Sheaf.constant(so.CellComplex.from_edges([[0, 1]])).laplacian()
+        >>> [round(float(value), 2) for value in so.diffuse(L, [1.0, 0.0], 0.5)]
+        [0.68, 0.32]
+    """
+    operator = _operator_at_start(L)
+    problem = (
+        f"diffuse needs a map from a space to itself, not {operator.domain} → {operator.codomain}"
+    )
+    require_same(operator.domain, operator.codomain, problem)
+    f0 = operator.domain.check(f0)
+    solver = Chebyshev() if solver is None else solver
+    _check_options(rtol, atol, dt0, max_steps, solver, stepsize_controller, adjoint)
+    dtype = np.dtype(np.float64 if f0.dtype == np.float64 else np.float32)
+    if rtol is None:
+        rtol = 1e-8 if dtype == np.float64 else 2e-6
+    times = _array(t, dtype, "t")
+    if f0.size == 0 or times.size == 0:
+        return jnp.broadcast_to(f0, times.shape + f0.shape)
+    tolerances = _array(rtol, dtype, "rtol"), _array(0 if atol is None else atol, dtype, "atol")
+    first = None if dt0 is None else _array(dt0, dtype, "dt0")
+    options = solver, stepsize_controller, adjoint, int(max_steps), bool(progress)
+    arguments = (len(operator.domain.shape), times, *tolerances, first, *options)
+    if isinstance(L, Operator) and not isinstance(L, Fused) and L.domain.size >= _WORTH_FUSING:
+        L = L.fuse()
+    if not isinstance(L, Operator) or (found := in_own_order(L)) is None:
+        return _checked(*_solve(L.body if isinstance(L, Fused) else L, f0, *arguments))
+    # The flow runs in the operator's own order of cells, which is entered and left only once.
+    body, enter, leave = found
+    start = enter(f0.reshape(L.domain.size, -1)).reshape(-1, *f0.shape[1:])
+    f, status = _solve(body, start, *arguments)
+    f = jax.vmap(leave)(f.reshape(times.size, body.domain.size, -1))
+    return _checked(f.reshape(times.shape + f0.shape), status)
+
+
+def _array(x: Any, dtype: np.dtype, what: str) -> Any:
+    """An array, so that a new value does not recompile."""
+    x = real_array(x, what)
+    if is_concrete(x) and float(np.abs(x).max(initial=0)) > float(np.finfo(dtype).max):
+        raise ValueError(f"{what} must fit in {dtype}, the precision of f0: rescale the problem")
+    return x.astype(dtype)
+
+
+def _operator_at_start(L: Any) -> Operator:
+    operator = L
+    if callable(L) and not isinstance(L, Operator):
+        try:
+            operator = L(jnp.zeros(()))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"L is not an Operator, so it was called as a function of time, and failed: {error}"
+            ) from error
+    if not isinstance(operator, Operator):
+        raise ValueError(
+            f"L must be an Operator or a function from time to one, but gave "
+            f"{type(operator).__name__}: make an operator with a sheaf's laplacian() or with lift"
+        )
+    return operator
+
+
+def _check_options(
+    rtol: Any, atol: Any, dt0: Any, max_steps: int, solver: Any, controller: Any, adjoint: Any
+) -> None:
+    for name, given in {"rtol": rtol, "atol": atol, "dt0": dt0}.items():
+        value = real_array(1 if given is None else given, name)
+        if value.ndim or (is_concrete(value) and (value < 0 if name == "atol" else value <= 0)):
+            least = "0 or more" if name == "atol" else "positive"
+            raise ValueError(f"{name} must be one number, {least}, not {given}")
+    if not isinstance(max_steps, int | np.integer) or not 1 <= max_steps < 2**31:
+        raise ValueError(f"max_steps must be a positive 32-bit integer, not {max_steps}")
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise ValueError(f"solver must be a diffrax solver such as diffrax.Tsit5(), not {solver!r}")
+    if not isinstance(controller, diffrax.AbstractStepSizeController | None):
+        raise ValueError(
+            "stepsize_controller must be a diffrax controller such as diffrax.ConstantStepSize(), "
+            f"not {controller!r}"
+        )
+    if not isinstance(adjoint, diffrax.AbstractAdjoint | None):
+        raise ValueError(f"adjoint must be such as diffrax.ForwardMode(), not {adjoint!r}")
+    if controller is not None and (rtol is not None or atol is not None):
+        raise ValueError("a stepsize_controller has its own tolerances: leave out rtol and atol")
+    adapts = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver) and (
+        adapts or (controller is None and dt0 is None)
+    ):
+        raise ValueError(
+            f"{type(solver).__name__} cannot choose its own steps: pass dt0, and no controller"
+        )
+
+
+def _slope(t: Any, f: Array, L: Any) -> Array:
+    return -(L if isinstance(L, Operator) else L(t))(f).astype(f.dtype)
+
+
+@eqx.filter_jit
+def _solve(
+    L: Any,
+    f0: Array,
+    ndim: int,
+    t: Array,
+    rtol: Array,
+    atol: Array,
+    dt0: Array | None,
+    solver: Any,
+    controller: Any,
+    adjoint: Any,
+    max_steps: int,
+    progress: bool,
+) -> tuple[Array, Array]:
+    good_time, good_start = jnp.all(jnp.isfinite(t) & (t >= 0)), jnp.all(jnp.isfinite(f0))
+    y0, times = f0.astype(t.dtype), jnp.where(good_time & good_start, t, 0).ravel()
+    order = jnp.argsort(times) if t.size > 1 else np.zeros(1, int)
+    meter = Progress(refresh_steps=5) if progress else diffrax.NoProgressMeter()
+    # This traces L once, and exposes to differentiation the arrays its functions close over.
+    field = eqx.filter_closure_convert(lambda t, y: _slope(t, y, L), times[0], y0)
+    shape = max_steps, tuple(range(ndim)), not isinstance(L, Operator)
+    problem = Problem(field, y0, times[order], solver, rtol, atol, dt0, meter, *shape)
+    if isinstance(solver, Chebyshev) and controller is None and adjoint is None:
+        ys, status = march(problem)
+    else:
+        ys, status = integrate(problem, controller, adjoint)
+    ys = (ys[jnp.argsort(order)] if t.size > 1 else ys).astype(f0.dtype)
+    status = jnp.where((status == OK) & ~jnp.all(jnp.isfinite(ys)), NOT_FINITE, status)
+    status = jnp.where(good_time, jnp.where(good_start, status, BAD_START), BAD_TIME)
+    return ys.reshape(t.shape + f0.shape), status
+
+
+def _checked(f: Array, status: Array | np.ndarray) -> Array:
+    status = np.asarray(status) if is_concrete(status) else status
+    for code, message in _MESSAGES.items():
+        error = ValueError if code in (BAD_TIME, BAD_START) else ConvergenceError
+        f = require(f, status == code, error, message)
+    return f

@@ -1,0 +1,1 @@
+"""Matrices split over several devices."""

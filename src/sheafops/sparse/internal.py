@@ -1,0 +1,40 @@
+"""What the library's other packages use of `sparse`. It is not public, and may change."""
+
+from sheafops.sparse import _blocks as blockwise
+from sheafops.sparse._blocks import Blocks, matmul
+from sheafops.sparse._frames import in_frames
+from sheafops.sparse._matrices import (
+    AbstractMatrix,
+    BlockDiagonal,
+    BlockSparse,
+    Dense,
+    Entries,
+    block_entries,
+)
+from sheafops.sparse._multiply import (
+    Adjacency,
+    add_at,
+    adjacency,
+    count_terms,
+    entry_product,
+    node_product,
+)
+from sheafops.sparse._ordering import local_order
+from sheafops.sparse._pattern import MAX_ENTRIES, Pattern
+from sheafops.sparse._roots import inverse_root
+from sheafops.sparse.devices._halo import (
+    AXIS,
+    HaloMatrix,
+    MatrixSplitter,
+    Split,
+    split_each,
+    split_rows,
+)
+from sheafops.sparse.devices._partition import (
+    Partition,
+    bisection,
+    connectivity,
+    even_counts,
+    following,
+)
+from sheafops.sparse.kernels._pair import apply_pair, can_pair

@@ -1,0 +1,1 @@
+"""The products themselves, natively and in portable JAX."""
