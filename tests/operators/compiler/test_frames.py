@@ -33,12 +33,12 @@ def gradient(edges, maps, weights=1.0):
 
 
 def stored_shapes(fused):
-    matrices = [getattr(leaf, "matrix", None) for leaf in jax.tree.leaves(fused, is_operand)]
+    matrices = [getattr(leaf, "storage", None) for leaf in jax.tree.leaves(fused, is_operand)]
     return [a.blocks.shape[1:] for a in matrices if isinstance(a, BlockSparse)]
 
 
 def is_operand(node):
-    return hasattr(node, "matrix")
+    return hasattr(node, "storage")
 
 
 def assert_same_rows(fused, G):
