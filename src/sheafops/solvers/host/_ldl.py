@@ -1,0 +1,46 @@
+"""The factors L D Lᵀ of a sparse symmetric matrix, by QDLDL (Stellato et al., 2020)."""
+
+import threading
+
+import numpy as np
+import qdldl
+import scipy.sparse
+from scipy.sparse import csr_array
+
+
+class Singular(Exception):
+    """The matrix sends some vector to zero."""
+
+
+class LDL:
+    """The factors of matrix + shift·I, in float64 and in an approximate minimum degree order.
+
+    Only the lower triangle is read. Rows are never exchanged, so the factors are stable if the
+    matrix is definite. A pivot of exactly zero raises `Singular`.
+    """
+
+    def __init__(self, matrix: csr_array, shift: float = 0.0) -> None:
+        lower = scipy.sparse.tril(matrix, format="csr").astype(float, copy=False)
+        if shift:
+            lower = lower + shift * scipy.sparse.eye_array(lower.shape[0], format="csr")
+        if not lower.diagonal().all():
+            raise Singular
+        try:
+            self._solver = qdldl.Solver(lower.T, upper=True)
+        except RuntimeError as error:
+            raise Singular from error
+        self._lock = threading.Lock()  # All solves share one workspace.
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """The solution for one vector, or for each column."""
+        with self._lock:
+            if b.ndim == 1:
+                return self._solver.solve(b)
+            x = np.empty(b.shape[::-1])
+            for j, column in enumerate(b.T):
+                x[j] = self._solver.solve(column)
+            return x.T
+
+    def count_negative(self) -> int:
+        """The number of negative eigenvalues, by Sylvester's law of inertia."""
+        return int((self._solver.factors()[1] < 0).sum())
