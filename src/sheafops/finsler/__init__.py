@@ -7,12 +7,13 @@ from sheafops.finsler.learning._fit import fit
 from sheafops.finsler.learning._network import Network
 from sheafops.finsler.norms._learnable import Learnable, NeuralNorm
 from sheafops.finsler.norms._norms import Euclidean, Lp, Norm, Randers, Riemannian
-from sheafops.geometry import PointCloud
+from sheafops.geometry import Mesh, PointCloud
 
 __all__ = [
     "Euclidean",
     "Learnable",
     "Lp",
+    "Mesh",
     "Network",
     "NeuralNorm",
     "Norm",

@@ -1,5 +1,6 @@
 """Samples of manifolds, and the geometry that they imply. `finsler` exports the classes."""
 
 from sheafops.geometry.cloud._cloud import PointCloud
+from sheafops.geometry.mesh._mesh import Mesh
 
-__all__ = ["PointCloud"]
+__all__ = ["Mesh", "PointCloud"]

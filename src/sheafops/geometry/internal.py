@@ -9,3 +9,4 @@ from sheafops.geometry.cloud._stencil import (
     paper_stencil,
     stable_stencil,
 )
+from sheafops.geometry.mesh._mesh import Surface, surface_of
