@@ -11,7 +11,7 @@ _LIMIT = 2.0**53
 _LONG_INTEGER = re.compile(r"(?<![\w.])\d{16,300}+(?!\w|\.0*+[1-9]|\.0*+[eEdD])")
 
 
-def as_float64(array: ArrayLike) -> Float64[np.ndarray, "..."]:
+def without_rounding(array: ArrayLike) -> Float64[np.ndarray, "..."]:
     """Real numbers in float64, unless one would overflow or, being whole, be rounded."""
     given = np.asarray(array)
     with np.errstate(over="ignore"):

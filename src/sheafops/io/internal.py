@@ -2,5 +2,5 @@
 
 from sheafops.io._atomic import atomic_write, check_target
 from sheafops.io._doubts import DegreesWarning, UnusedColumnWarning
+from sheafops.io._files import as_path
 from sheafops.io.points._columns import matches
-from sheafops.io.points._read import as_path

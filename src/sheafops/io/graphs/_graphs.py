@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from sheafops.io._doubts import doubt, doubts_reported
+from sheafops.io._files import as_path, failures_named
 from sheafops.io.graphs._npz import Contents, read_npz
 from sheafops.io.graphs._text import NODES, read_folder
-from sheafops.io.points._read import as_path
 
 if TYPE_CHECKING:
     from sheafops.nn import LabeledGraph
@@ -50,16 +50,8 @@ def read_graph(
         <LabeledGraph: 4 nodes, 3 edges, 4 features, 2 classes, 2 splits>
     """
     file = as_path(path)
-    try:
-        with doubts_reported(path):
-            return _assemble(_contents(file), splits, seed)
-    except OSError as error:
-        cause = f"{error.strerror or error}; check the path and its permissions"
-    except MemoryError:
-        cause = "it does not fit in memory; take a subgraph first"
-    except ValueError as error:
-        cause = str(error)
-    raise ValueError(f"cannot read {str(path)!r}: {cause}")
+    with failures_named(f"cannot read {str(path)!r}:"), doubts_reported(path):
+        return _assemble(_contents(file), splits, seed)
 
 
 def _contents(path: Path) -> Contents:

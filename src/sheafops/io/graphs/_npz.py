@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from sheafops.io._doubts import doubt
-from sheafops.io._exact import as_float64
+from sheafops.io._exact import without_rounding
 from sheafops.io.graphs._splits import part_of, read_splits, suggests_split
 from sheafops.io.points._columns import listing
 
@@ -44,7 +44,7 @@ def read_npz(path: Path) -> Contents:
             "it is probably transposed, so store a row for each node"
         )
     if features.dtype.kind in "iu":
-        as_float64(np.array([features.min(), features.max()]))
+        without_rounding(np.array([features.min(), features.max()]))
     if not edges.size:
         doubt("the array edges is empty, so no two nodes are joined")
     masks = read_splits(arrays, len(features), path.name)

@@ -6,6 +6,8 @@ from difflib import get_close_matches
 import numpy as np
 from jaxtyping import Shaped
 
+from sheafops.io.text._cells import letters
+
 _PARTS = {
     "train": ("train", "training", "trn", "tr"),
     "val": ("val", "valid", "validation", "validate", "dev", "va"),
@@ -20,8 +22,7 @@ _HINTS = ("train", "training", "valid", "validation", "test", "split", "mask", "
 
 def part_of(name: str) -> str | None:
     """Which of train, val and test an array of this name lists, if any."""
-    key = re.sub(r"[\W_]+", "", name.lower())
-    return next((part for part, pattern in _NAMES.items() if pattern.fullmatch(key)), None)
+    return next((part for part, form in _NAMES.items() if form.fullmatch(letters(name))), None)
 
 
 def suggests_split(name: str) -> bool:

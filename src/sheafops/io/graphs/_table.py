@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sheafops.io._doubts import doubt
+from sheafops.io._files import failures_named
 from sheafops.io.graphs._splits import suggests_split
 from sheafops.io.points._columns import is_index, listing
 from sheafops.io.points._table import join_quoted
 from sheafops.io.points._table_header import is_numbered
-from sheafops.io.text._cells import decode, split_lines, without_comments
+from sheafops.io.text._cells import decode, letters, split_lines, without_comments
 from sheafops.io.text._dialect import DELIMITERS, is_numeric, split, trim
 
 _FIGURES = re.compile(r"\[?[+-]?\.?\d[\d\s.,eE+\]-]*+")
@@ -40,7 +41,7 @@ def read_nodes(path: Path) -> Table:
     """A table of three columns: the node, its features as one cell, and its label."""
     table, spills = _read(path, 3, "nodes")
     names = table.names or ["node", "features", "label"]
-    keys = list(map(_key, names))
+    keys = list(map(letters, names))
     features, label, node = (_find(keys, pattern) for pattern in (_FEATURE, _LABEL, _NODE))
     indices = [i for i, name in enumerate(names) if is_index(name)]
     roles = [node or [i for i in indices if keys[i]][-1:] or indices[:1], features, label]
@@ -71,11 +72,11 @@ def read_edges(path: Path) -> Table:
     width = Counter(len(trim(row)) for row in table.rows).most_common(1)[0][0]
     names = table.names or [f"column {i}" for i in range(max(width, 2))]
     table = _even(table._replace(rows=[_padded(row, len(names)) for row in table.rows]), names)
-    ends = _find(list(map(_key, names)), _END)
+    ends = _find(list(map(letters, names)), _END)
     if len(ends) != 2:
         ends = [i for i in range(len(names)) if len(names) == 2 or is_numeric(table.rows[0][i])]
         if len(ends) > 2:
-            ends = [i for i in ends if not (is_index(names[i]) or _key(names[i]) in _WEIGHTS)]
+            ends = [i for i in ends if not (is_index(names[i]) or letters(names[i]) in _WEIGHTS)]
         first = [row[ends[0]] for row in table.rows] if len(ends) > 2 else []
         counts = len(first) > 1 and (is_numbered(first) or is_numbered(["0", *first]))
         if len(ends) < 2 or (counts and len({row[ends[2]] for row in table.rows}) > 1):
@@ -83,7 +84,7 @@ def read_edges(path: Path) -> Table:
                 f"cannot tell the two nodes among the {len(names)} columns of {table.file}, as "
                 "the first may number the edges; add a header that names source and target"
             )
-    elif re.match(_HEAD, _key(names[ends[0]])) and not re.match(_HEAD, _key(names[ends[1]])):
+    elif re.match(_HEAD, letters(names[ends[0]])) and not re.match(_HEAD, letters(names[ends[1]])):
         ends.reverse()
     _doubt_unused(table, names, [i for i in range(len(names)) if i not in ends[:2]])
     return table._replace(rows=[[row[ends[0]], row[ends[1]]] for row in table.rows])
@@ -93,10 +94,8 @@ def _read(path: Path, least: int, what: str) -> tuple[Table, bool]:
     """The table, and whether a list in one cell would spill over several."""
     if not path.is_file():
         raise ValueError(f"the folder has no {path.name}; give one in the Geom-GCN layout")
-    try:
+    with failures_named(f"{path.name}:"):
         lines = split_lines(decode(path.read_bytes()))
-    except ValueError as error:
-        raise ValueError(f"{path.name}: {error}") from None
     body = join_quoted(without_comments(lines))
     delimiter = _delimiter(body.text[-40:], least)
     rows = [_cells(row, delimiter) for row in body.text]
@@ -153,17 +152,13 @@ def _names(
     for line in above[::-1][:100]:
         for separator in (delimiter, *DELIMITERS):
             names = trim(split(line.lstrip("#/%").strip(" "), separator))
-            keys = list(map(_key, names))
+            keys = list(map(letters, names))
             known = sum(len(_find(keys, pattern)) for pattern in (_END, _FEATURE, _LABEL))
             plain = separator == delimiter and (known or line[0] not in "#/%")
             fits = len(names) == width or (known > 1 and (spills or len(names) > width) and plain)
             if len(names) >= least and fits and (known > 1 or plain):
                 return names
     return []
-
-
-def _key(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name.lower())
 
 
 def _find(keys: list[str], pattern: re.Pattern[str]) -> list[int]:

@@ -28,8 +28,7 @@ def read_folder(folder: Path) -> Contents:
         raise ValueError(f"{NODES} lists node {repeated} twice; keep one row for each node")
     labels = np.array([_whole(row[2], NODES, line) for line, row in rows])
     features, edges = _features(table.heading, rows), _edges(folder, ids)
-    masks = read_split_files(folder, len(ids))
-    return Contents(features, labels, edges, masks)
+    return Contents(features, labels, edges, read_split_files(folder, len(ids)))
 
 
 def _whole(cell: str, name: str, line: int) -> int:
@@ -63,10 +62,8 @@ def _features(
 ) -> np.ndarray | scipy.sparse.csr_array:
     """Rows list every feature's value or, if the header counts them, the indices of the ones."""
     lists = [_numbers(row[1], line) for line, row in rows]
-    lengths, declared = (
-        np.array([len(values) for values in lists]),
-        re.search(r"amount\s*[:=]\s*(\d+)", header, re.IGNORECASE),
-    )
+    lengths = np.array([len(values) for values in lists])
+    declared = re.search(r"amount\s*[:=]\s*(\d+)", header, re.IGNORECASE)
     is_even = (lengths == lengths[0]).all()
     if is_even and (declared is None or 0 <= lengths[0] - int(declared[1]) <= 1):
         return np.stack(lists)

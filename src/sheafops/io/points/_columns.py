@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from sheafops.io._doubts import UnusedColumnWarning, doubt
-from sheafops.io.text._cells import shorten
+from sheafops.io.text._cells import letters, shorten
 
 Columns = tuple[str | int, ...] | None
 
@@ -55,7 +55,7 @@ _QUANTITY = re.compile(
 
 def _key(name: str) -> str:
     """A name without its case, unit and punctuation: `//X [m]` gives `x`."""
-    return re.sub(r"[\W_]+", "", _UNIT.sub("", name).lower())
+    return letters(_UNIT.sub("", name))
 
 
 def is_index(name: str) -> bool:

@@ -5,6 +5,7 @@ import re
 import numpy as np
 from jaxtyping import Float64
 
+from sheafops.io._files import truncated
 from sheafops.io._limits import check_width
 from sheafops.io.points._columns import Columns, locate
 from sheafops.io.points._units import Cloud
@@ -35,7 +36,7 @@ def read_obj(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
     kept = without_comments(rows)
     if len(kept.text) < len(rows.text):
         number = min(set(rows.numbers) - set(kept.numbers))
-        raise _truncated(f"the vertex on line {number} has no coordinates")
+        raise truncated(f"the vertex on line {number} has no coordinates")
     kept = unmix(kept, decimal)
     if rows.numbers[-1] == lines.numbers[-1]:
         _check_last_row(kept)
@@ -109,7 +110,7 @@ def _off_vertices(
         numbers = [n for line, n in zip(*body, strict=True) for _ in line.split()]
         rows = [" ".join(words[i : i + width]) for i in range(0, end, width)]
         return Lines(rows, numbers[:end:width])
-    raise _truncated(
+    raise truncated(
         f"its header claims {vertices} vertices and {faces} faces, "
         f"which the {len(body.text)} lines that follow do not hold"
     )
@@ -135,11 +136,7 @@ def _count_faces(pieces: list[str], vertices: int) -> int | None:
 
 def _check_last_row(rows: Lines) -> None:
     if len(rows.text) > 1 and len(rows.text[-1].split()) < len(rows.text[-2].split()):
-        raise _truncated(f"the last vertex, on line {rows.numbers[-1]}, is cut short")
-
-
-def _truncated(cause: str) -> ValueError:
-    return ValueError(f"{cause}; the file is truncated or damaged, so export it again")
+        raise truncated(f"the last vertex, on line {rows.numbers[-1]}, is cut short")
 
 
 def _vertices(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from sheafops.io._doubts import doubt
-from sheafops.io._exact import as_float64
+from sheafops.io._exact import without_rounding
 from sheafops.io._limits import MAX_HEADER_BYTES, check_width
 from sheafops.io.points._columns import Columns, choose, coordinates, listing, locate, matches
 from sheafops.io.points._units import Cloud
@@ -27,8 +27,8 @@ def read_npy(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
     array = array.reshape(len(array), -1)
     check_width(array.shape[1])
     if columns is not None:
-        return Cloud(as_float64(array[:, locate((), array.shape[1], columns)]))
-    points, (rows, width) = as_float64(array), array.shape
+        return Cloud(without_rounding(array[:, locate((), array.shape[1], columns)]))
+    points, (rows, width) = without_rounding(array), array.shape
     if is_wide(rows, width):
         doubt_transposed(rows, width, f"{width} coordinates", f"range({width})")
     else:
@@ -54,7 +54,7 @@ def _read_fields(array: np.ndarray, columns: Columns) -> Cloud:
             f"the complex or nested fields {listing(skipped)} are left out, but may hold "
             "coordinates; save them as real fields, or choose the others with `columns`"
         )
-    points = np.stack([as_float64(fields[i][1]) for i in chosen], axis=1)
+    points = np.stack([without_rounding(fields[i][1]) for i in chosen], axis=1)
     if columns is None and not coordinates(names):
         check_all_used(points[:SAMPLE], chosen)
     return Cloud(points, [names[i] for i in chosen])
@@ -62,7 +62,7 @@ def _read_fields(array: np.ndarray, columns: Columns) -> Cloud:
 
 def _array(data: bytes) -> np.ndarray:
     stream = io.BytesIO(data)
-    shape, fortran_order, dtype = _header(stream)
+    shape, fortran_order, dtype = read_header(stream)
     if dtype.hasobject:
         raise ValueError("it holds pickled Python objects; save an array of real numbers")
     if len(shape) not in (1, 2) or dtype.shape or (dtype.names and shape[1:] not in ((), (1,))):
@@ -79,7 +79,7 @@ def _array(data: bytes) -> np.ndarray:
     return flat.reshape([int(size) for size in shape], order="F" if fortran_order else "C")
 
 
-def _header(stream: io.BytesIO) -> tuple[tuple[int, ...], bool, np.dtype]:
+def read_header(stream: io.BytesIO) -> tuple[tuple[int, ...], bool, np.dtype]:
     try:
         with warnings.catch_warnings(action="ignore"):
             major, _ = npy.read_magic(stream)

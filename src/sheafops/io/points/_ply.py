@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float64, Int64
 
-from sheafops.io._exact import as_float64
+from sheafops.io._exact import without_rounding
+from sheafops.io._files import truncated
 from sheafops.io.points._columns import Columns, choose
 from sheafops.io.points._ply_header import Element, Header, Property, parse_header
 from sheafops.io.points._units import Cloud
@@ -214,15 +215,13 @@ def _gather(
     for axis, prop in enumerate(properties):
         dtype = np.dtype(body.order + prop.code)
         at_every_byte = np.ndarray(len(body.data) - dtype.itemsize + 1, dtype, body.data, 0, (1,))
-        points[:, axis] = as_float64(at_every_byte[offsets[:, axis]])
+        points[:, axis] = without_rounding(at_every_byte[offsets[:, axis]])
     return points
 
 
 def _truncated(element: Element) -> ValueError:
-    return ValueError(
-        f"its header claims {element.rows} rows of {element.name[:40]!r}, which the data does not "
-        "hold; the file is truncated or damaged, so export it again"
-    )
+    claim = f"{element.rows} rows of {element.name[:40]!r}"
+    return truncated(f"its header claims {claim}, which the data does not hold")
 
 
 def _surplus(amount: str) -> ValueError:

@@ -3,8 +3,8 @@
 import os
 import re
 import stat
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -13,12 +13,13 @@ from jaxtyping import Float64
 
 from sheafops.io._doubts import doubts_reported
 from sheafops.io._exact import check_digits, may_be_rounded
+from sheafops.io._files import as_path, failures_named
 from sheafops.io._limits import MAX_FILE_BYTES
 from sheafops.io.points._columns import Columns
 from sheafops.io.points._mesh import read_obj, read_off
 from sheafops.io.points._npy import read_npy
 from sheafops.io.points._ply import read_ply
-from sheafops.io.points._table import read_table, read_xyz
+from sheafops.io.points._table import read_table
 from sheafops.io.points._units import check_units
 from sheafops.io.text._cells import decode
 
@@ -28,17 +29,13 @@ _READERS = {
     ".off": read_off,
     ".coff": read_off,
     ".npy": read_npy,
-    ".xyz": read_xyz,
-    ".pts": read_xyz,
+    ".xyz": partial(read_table, leading=True),
+    ".pts": partial(read_table, leading=True),
     ".csv": read_table,
     ".tsv": read_table,
     ".txt": read_table,
 }
 _BINARY = re.compile(rb"format\s+binary_", re.IGNORECASE)
-
-
-class _MissingFileError(FileNotFoundError, ValueError):
-    """A missing file: what Python would raise, and a `ValueError` like all bad input."""
 
 
 def read_points(
@@ -83,41 +80,15 @@ def read_points(
     file, chosen = as_path(path), _as_columns(columns)
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.', ',' or None, not {decimal!r}")
-    with failures_named(f"cannot read {str(path)!r}"), doubts_reported(path):
-        try:
-            _check_file(file)
-            data, reader = file.read_bytes(), _READERS[file.suffix.lower()]
-            with np.errstate(all="ignore"):
-                cloud = reader(data, chosen, decimal)
-                check_units(cloud)
-            if reader is not read_npy and may_be_rounded(cloud.points) and not _BINARY.search(data):
-                check_digits(decode(data), cloud.points)
-            return np.ascontiguousarray(cloud.points)
-        except MemoryError:
-            raise ValueError("it does not fit in memory; thin the cloud first") from None
-
-
-@contextmanager
-def failures_named(prefix: str) -> Iterator[None]:
-    """Turn a failure to open or understand a file into a ValueError that starts with `prefix`."""
-    try:
-        yield
-    except FileNotFoundError:
-        raise _MissingFileError(f"{prefix}: there is no such file; check the path") from None
-    except OSError as error:
-        raise ValueError(
-            f"{prefix}: {error.strerror}; check the path and its permissions"
-        ) from None
-    except ValueError as error:
-        raise ValueError(f"{prefix}: {error}") from None
-
-
-def as_path(path: str | os.PathLike[str]) -> Path:
-    """A path, with `~` expanded."""
-    try:
-        return Path(os.path.expanduser(os.fsdecode(path)))  # noqa: PTH111 (never raises)
-    except TypeError:
-        raise ValueError(f"path must be a str or a Path, not {type(path).__name__}") from None
+    with failures_named(f"cannot read {str(path)!r}:"), doubts_reported(path):
+        _check_file(file)
+        data, reader = file.read_bytes(), _READERS[file.suffix.lower()]
+        with np.errstate(all="ignore"):
+            cloud = reader(data, chosen, decimal)
+            check_units(cloud)
+        if reader is not read_npy and may_be_rounded(cloud.points) and not _BINARY.search(data):
+            check_digits(decode(data), cloud.points)
+        return np.ascontiguousarray(cloud.points)
 
 
 def _check_file(file: Path) -> None:

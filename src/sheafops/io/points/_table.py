@@ -38,17 +38,8 @@ _SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average)
 _WRAPPED_NUMBER = re.compile(r"[(\[{]*+[+-]?+\d++(?:[.,]\d++)?+ ?[^\d\s]{0,3}")
 
 
-def read_table(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
-    """A table whose columns may be in any order."""
-    return _read(data, columns, decimal, leading=False)
-
-
-def read_xyz(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
-    """A table whose format puts the coordinates first, unless a header says otherwise."""
-    return _read(data, columns, decimal, leading=True)
-
-
-def _read(data: bytes, columns: Columns, decimal: str | None, *, leading: bool) -> Cloud:
+def read_table(data: bytes, columns: Columns, decimal: str | None, leading: bool = False) -> Cloud:
+    """A table of points. `leading` says that its format puts the coordinates first by default."""
     lines = split_lines(decode(data))
     rows = unmix(join_quoted(without_comments(lines)), decimal, keep_commas=True)
     if not rows.text:
@@ -213,15 +204,10 @@ def _parse(
         except ValueError:
             pass  # The general parser below reads more spellings, or names the line at fault.
     cells = _cells(body, dialect, positions)
-    if decimal is None and dialect.delimiter == ";" and _only_commas(cells):
+    if decimal is None and dialect.delimiter == ";" and set("".join(cells)) & {",", "."} == {","}:
         decimal = ","
     values = parse_cells(cells, lambda i: body.numbers[i // len(positions)], decimal)
     return values.reshape(-1, len(positions))
-
-
-def _only_commas(cells: list[str]) -> bool:
-    text = "".join(cells)
-    return "," in text and "." not in text
 
 
 def _cells(body: Lines, dialect: Dialect, positions: list[int]) -> list[str]:

@@ -1,7 +1,6 @@
 """What stands above the data in a table: titles, comments, a count and the column names."""
 
 import re
-from typing import NamedTuple
 
 from sheafops.io._doubts import doubt
 from sheafops.io._limits import MAX_HEADER_BYTES
@@ -23,22 +22,15 @@ _CAPTION = re.compile(
 _LEGEND = re.compile(r"\W*+(?:col(?:umn)?\s*+)?(\d{1,3})\s*+[:=)]\s*+(\S.*)", re.IGNORECASE)
 
 
-class Top(NamedTuple):
+def find_data(rows: Lines, dialect: Dialect) -> tuple[int, int | None]:
     """The index of the first row of data, and that of the row that counts them, if any."""
-
-    start: int
-    counter: int | None
-
-
-def find_data(rows: Lines, dialect: Dialect) -> Top:
-    """Pass over the rows that are not points."""
     counter, size = None, 0
     for index, row in enumerate(rows.text):
         cells = split(row, dialect.delimiter)
         if counter is None and len(dialect.numeric) > 1 and count_in(row) is not None:
             counter = index
         elif is_data(cells, dialect) and not _is_numbered_header(cells, rows, index, dialect):
-            return Top(index, counter)
+            return index, counter
         size += len(row) + 1
         if size > MAX_HEADER_BYTES:
             break
@@ -172,9 +164,5 @@ def _readings(line: str, dialect: Dialect) -> list[list[str]]:
 def _has_row_labels(data: Lines, dialect: Dialect) -> bool:
     """Whether the first column labels the rows, in which case R and pandas leave it unnamed."""
     first = [split(row, dialect.delimiter)[0] for row in data.text[:1000]]
-    return 0 in dialect.textual or data.text[0].startswith('"') or counts_up(first)
-
-
-def counts_up(cells: list[str]) -> bool:
-    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
-    return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in (0, 1))
+    counts_up = is_numbered(first) or is_numbered(["0", *first])
+    return 0 in dialect.textual or data.text[0].startswith('"') or counts_up

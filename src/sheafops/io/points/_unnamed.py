@@ -29,12 +29,8 @@ def check_first_three(sample: _Sample, positions: Sequence[int], *, leading: boo
     first, plain = sample[:, 0], _are_attributes(sample[:, 3:], sample[:, :3])
     choice = f"pass columns={list(positions[1:4])} or columns={list(positions[:3])}"
     scattered = 2 * len(np.unique(sample[:, 1])) > rows or len(np.unique(first)) == rows
-    stands_out = (
-        scattered
-        and _is_whole(first)
-        and not _is_whole(sample[:, 1])
-        and not _is_whole(sample[:, 2])
-    )
+    whole = [_is_whole(column) for column in sample.T[:3]]
+    stands_out = scattered and whole == [True, False, False]
     counts = any((first == np.arange(rows) + start).all() for start in (0, 1))
     if rows > 2 and ((stands_out and len(set(first)) == rows) or (counts and not leading)):
         raise ValueError(

@@ -12,11 +12,11 @@ from jaxtyping import Float64, UInt8
 from numpy.typing import ArrayLike
 
 from sheafops.io._atomic import atomic_write
-from sheafops.io._exact import as_float64
+from sheafops.io._exact import without_rounding
+from sheafops.io._files import as_path
 from sheafops.io._limits import MAX_COLUMNS
 from sheafops.io.points._columns import coordinates, matches
 from sheafops.io.points._ply_header import DIMENSION_COMMENT
-from sheafops.io.points._read import as_path
 from sheafops.io.text._dialect import is_numeric
 
 _Points = Float64[np.ndarray, "n D"]
@@ -96,7 +96,7 @@ def _real(array: ArrayLike, label: str) -> np.ndarray:
         is_real = False
     if is_real:
         with suppress(OverflowError):
-            return as_float64(array)
+            return without_rounding(array)
     raise ValueError(f"{label} must be a rectangular array of real numbers")
 
 

@@ -11,9 +11,10 @@ from typing import Any, BinaryIO
 import jax.numpy as jnp
 import numpy as np
 from numpy.lib import format as npy
+from numpy.typing import ArrayLike
 
 from sheafops.io._limits import MAX_FILE_BYTES
-from sheafops.io.points._npy import _header
+from sheafops.io.points._npy import read_header
 
 VERSION = 1
 MANIFEST = "sheafops.json"
@@ -30,7 +31,7 @@ def damaged(cause: str) -> ValueError:
     return ValueError(f"it is damaged ({cause}); save it again, or restore a copy")
 
 
-def field(record: Any, key: str, *types: type) -> Any:
+def field(record: object, key: str, *types: type) -> Any:
     """An entry of a manifest's record, which must have one of these types."""
     if type(record) is not dict or key not in record or type(record[key]) not in types:
         raise damaged(f"the entry {key!r} is missing or of the wrong type")
@@ -43,7 +44,7 @@ class Arrays:
     def __init__(self, named: dict[str, np.ndarray] | None = None) -> None:
         self.named = dict(named or {})
 
-    def put(self, path: str, values: Any) -> Record:
+    def put(self, path: str, values: ArrayLike) -> Record:
         """Keep an array under a name made from `path`, and return the reference to it."""
         array = np.asarray(values)
         dtype = array.dtype.name
@@ -56,7 +57,7 @@ class Arrays:
         self.named[name] = np.asarray(array, array.dtype.newbyteorder("<"), order="C")
         return {"array": name, "dtype": dtype}
 
-    def take(self, reference: Any) -> np.ndarray:
+    def take(self, reference: object) -> np.ndarray:
         """The array referred to. Each is given out once, so that a small file stays small."""
         name, dtype = field(reference, "array", str), field(reference, "dtype", str)
         if name not in self.named:
@@ -69,14 +70,14 @@ class Arrays:
             return array
         raise damaged(f"the array {name!r} does not hold {dtype!r}")
 
-    def integers(self, record: Any, key: str, ndim: int = 1) -> np.ndarray:
+    def integers(self, record: object, key: str, ndim: int = 1) -> np.ndarray:
         """The array of whole numbers at `key`, as int64."""
         array = self.take(field(record, key, dict))
         if array.dtype.kind != "i" or array.ndim != ndim:
             raise damaged(f"{key!r} must be integers with {ndim} axes")
         return array.astype(np.int64)
 
-    def reals(self, reference: Any) -> np.ndarray:
+    def reals(self, reference: Record) -> np.ndarray:
         """The array of floats referred to."""
         array = self.take(reference)
         if not jnp.issubdtype(array.dtype, jnp.floating):
@@ -161,7 +162,7 @@ def _object_of(text: bytes) -> Record:
 def _array(name: str, data: bytes) -> np.ndarray:
     stream = io.BytesIO(data)
     try:
-        shape, fortran_order, dtype = _header(stream)
+        shape, fortran_order, dtype = read_header(stream)
     except ValueError:
         raise damaged(f"the member {name!r} is not an NPY array") from None
     if not _PLAIN.fullmatch(dtype.name):

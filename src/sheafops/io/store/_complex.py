@@ -1,11 +1,12 @@
 """The stored form of a cell complex: its labels, edges and higher cells."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
+from sheafops.io._files import failures_named
 from sheafops.io.store._archive import Arrays, Record, damaged, field
 from sheafops.io.store._values import decode_value, encode_value
 from sheafops.topology import CellComplex
@@ -60,10 +61,8 @@ def _encode_labels(labels: Sequence[Hashable], arrays: Arrays, path: str) -> Rec
         return arrays.put(f"{path}.labels", np.array(labels, np.int32))
     encoded = []
     for row, label in enumerate(labels):
-        try:
+        with failures_named(f"in the label of node {row},"):
             encoded.append(encode_value(label))
-        except ValueError as error:
-            raise ValueError(f"in the label of node {row}, {error}") from None
     return encoded
 
 
@@ -108,12 +107,12 @@ def _check_boundaries(k: int, level: Level, below: Level) -> None:
     width = max(below.faces.max(), below.corners.max(), level.corners.max()) + 1
     signed = _matrix(level, level.signs, level.faces, len(below.offsets) - 1)
     unsigned = _matrix(level, 1, level.faces, len(below.offsets) - 1)
-    twice: Any = signed @ _matrix(below, below.signs, below.faces, width)
+    twice = scipy.sparse.csr_array(signed @ _matrix(below, below.signs, below.faces, width))
     nodes = unsigned @ _matrix(below, 1, below.corners, width)
     if twice.count_nonzero() or (nodes - _matrix(level, k, level.corners, width)).count_nonzero():
         raise damaged(f"the faces of the {k}-cells do not close up around their nodes")
 
 
-def _matrix(level: Level, values: Any, columns: np.ndarray, width: int) -> scipy.sparse.csr_array:
-    entries = (np.full(len(columns), values, np.int64), columns, level.offsets)
+def _matrix(level: Level, data: ArrayLike, at: np.ndarray, width: int) -> scipy.sparse.csr_array:
+    entries = (np.full(len(at), data, np.int64), at, level.offsets)
     return scipy.sparse.csr_array(entries, shape=(len(level.offsets) - 1, width), copy=True)

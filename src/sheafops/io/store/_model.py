@@ -1,15 +1,14 @@
 """The stored form of a model, and loading it into a template."""
 
 import enum
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from sheafops._base.host import is_concrete, on_device
+from sheafops.io._files import failures_named
 from sheafops.io.store._archive import Arrays, Record, damaged, field
 from sheafops.io.store._objects import KINDS, Storable, decode_object, encode_object, outline
 from sheafops.io.store._tree import ROOT, take_apart
@@ -25,15 +24,15 @@ _FAMILIES = {
 }
 
 
-def encode_model(model: Any, arrays: Arrays) -> Record:
+def encode_model(model: PyTree, arrays: Arrays) -> Record:
     parts, leaves = take_apart(model), {}
     for path, leaf in parts.leaves.items():
-        with _at(path):
+        with failures_named(f"at {path},"):
             leaves[path] = _encode_leaf(leaf, arrays, path.removeprefix(ROOT))
     return {"kind": "model", "nodes": parts.nodes, "leaves": leaves}
 
 
-def decode_model(record: Record, arrays: Arrays, like: Any) -> Any:
+def decode_model(record: Record, arrays: Arrays, like: PyTree) -> PyTree:
     nodes, saved = field(record, "nodes", dict), field(record, "leaves", dict)
     if like is None:
         kind = repr(field(nodes[ROOT], "class", str)) if ROOT in nodes else "one leaf"
@@ -57,17 +56,9 @@ def decode_model(record: Record, arrays: Arrays, like: Any) -> Any:
     return parts.rebuild(leaves)
 
 
-def require_like(what: str, loaded: Storable, like: Any) -> None:
+def require_like(what: str, loaded: Storable, like: object) -> None:
     """Refuse a template of another kind or size than a loaded complex, sheaf or cloud."""
     _require_same(what, outline(loaded), _summary(like))
-
-
-@contextmanager
-def _at(path: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"at {path}, {error}") from None
 
 
 def _require_same(what: str, saved: str, given: str) -> None:
@@ -92,13 +83,13 @@ def _require_same_paths(saved: list[str], given: list[str]) -> None:
         raise ValueError(f"{', and '.join(problems)}; build `like` as the saved model was built")
 
 
-def _is_code(leaf: Any) -> bool:
+def _is_code(leaf: object) -> bool:
     """Whether a leaf is known by its name. A callable object with state of its own is not."""
     is_named = hasattr(leaf, "__name__") or not getattr(leaf, "__dict__", None)
     return (callable(leaf) and is_named) or isinstance(leaf, np.dtype | enum.Enum)
 
 
-def _encode_leaf(leaf: Any, arrays: Arrays, path: str) -> Record:
+def _encode_leaf(leaf: PyTree, arrays: Arrays, path: str) -> Record:
     if isinstance(leaf, Storable):
         return encode_object(leaf, arrays, path)
     if not is_concrete(leaf):
@@ -118,13 +109,13 @@ def _encode_leaf(leaf: Any, arrays: Arrays, path: str) -> Record:
     return {"kind": "value", "value": encode_value(leaf)}
 
 
-def _decode_leaf(record: Any, arrays: Arrays, like: Any, path: str) -> Any:
+def _decode_leaf(record: Record, arrays: Arrays, like: object, path: str) -> object:
     kind = field(record, "kind", str)
     if kind == "code":
         _require_same(path, field(record, "name", str), _summary(like))
         return like
     if kind in KINDS:
-        with _at(path):
+        with failures_named(f"at {path},"):
             loaded = decode_object(record, arrays)
         require_like(path, loaded, like)
         return loaded
@@ -142,7 +133,7 @@ def _decode_leaf(record: Any, arrays: Arrays, like: Any, path: str) -> Any:
     return data if kind == "numpy" else _narrowed(data, path)
 
 
-def _require_fit(path: str, loaded: Any, like: Any) -> None:
+def _require_fit(path: str, loaded: object, like: object) -> None:
     """A Python number fits any single number, since jit turns one into the other."""
     pair = (loaded, like)
     is_single = all(isinstance(x, _ARRAYS | _NUMBERS) and not getattr(x, "shape", ()) for x in pair)
@@ -151,7 +142,7 @@ def _require_fit(path: str, loaded: Any, like: Any) -> None:
         _require_same(path, _summary(loaded), _summary(like))
 
 
-def _summary(leaf: Any) -> str:
+def _summary(leaf: object) -> str:
     """What must agree between a saved leaf and the template's."""
     if isinstance(leaf, Storable):
         return outline(leaf)

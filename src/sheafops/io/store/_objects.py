@@ -1,7 +1,6 @@
 """The stored forms of sheaves, cosheaves and clouds, and the choice among all four kinds."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -119,7 +118,7 @@ def _decode_sheaf(record: Record, arrays: Arrays) -> Sheaf:
     return with_tag(sheaf, identity)
 
 
-def _decode_stalks(entry: Any, count: int, arrays: Arrays) -> Stalks:
+def _decode_stalks(entry: object, count: int, arrays: Arrays) -> Stalks:
     if entry == []:
         return Stalks(count, ())
     if type(entry) is list:

@@ -3,14 +3,16 @@
 import os
 from typing import Any
 
+from jaxtyping import PyTree
+
 from sheafops.io._atomic import atomic_write
-from sheafops.io.points._read import as_path, failures_named
+from sheafops.io._files import as_path, failures_named
 from sheafops.io.store._archive import Arrays, field, read_archive, write_archive
 from sheafops.io.store._model import decode_model, encode_model, require_like
 from sheafops.io.store._objects import Storable, decode_object, encode_object
 
 
-def save(path: str | os.PathLike[str], obj: Any) -> None:
+def save(path: str | os.PathLike[str], obj: PyTree) -> None:
     """Write a complex, sheaf, cosheaf, point cloud or model to one file.
 
     The file is a versioned ZIP of a JSON manifest and named NPY arrays, with no pickle and no
@@ -36,18 +38,16 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
         (['a', 'b', 'c'], True)
     """
     target, arrays = as_path(path), Arrays()
-    try:
+    with failures_named(f"cannot save {str(path)!r}:"):
         if obj is None:
             raise ValueError("the object is None; give a complex, sheaf, cloud or model")
         is_object = isinstance(obj, Storable)
         record = encode_object(obj, arrays, "") if is_object else encode_model(obj, arrays)
-    except ValueError as error:
-        raise ValueError(f"cannot save {str(path)!r}: {error}") from None
     with atomic_write(target) as file:
         write_archive(file, record, arrays)
 
 
-def load(path: str | os.PathLike[str], like: Any = None) -> Any:
+def load(path: str | os.PathLike[str], like: PyTree = None) -> Any:
     """Read what `save` wrote, in this or any earlier release.
 
     Arrays keep their dtypes, except that JAX arrays of 64 bits are rounded to 32 unless
@@ -73,8 +73,8 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         >>> norm.drift.tolist()
         [0.5, 0.0]
     """
-    source, prefix = as_path(path), f"cannot load {str(path)!r}"
-    with failures_named(prefix):
+    source = as_path(path)
+    with failures_named(f"cannot load {str(path)!r}:"):
         if source.exists() and not source.is_file():
             raise ValueError("it is a directory, a pipe or a device; give the path of a file")
         with source.open("rb") as file:

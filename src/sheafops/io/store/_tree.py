@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.tree_util import GetAttrKey, Partial, SequenceKey
+from jaxtyping import PyTree
 
 from sheafops._base.functions import function_of
 from sheafops.io.store._archive import Record, damaged
@@ -27,23 +28,23 @@ ROOT = "model"
 class Parts(NamedTuple):
     """The leaves and the inner nodes by path, and the way back from new leaves to a model."""
 
-    leaves: dict[str, Any]
+    leaves: dict[str, PyTree]
     nodes: dict[str, Record]
-    rebuild: Callable[[Mapping[str, Any]], Any]
+    rebuild: Callable[[Mapping[str, PyTree]], PyTree]
 
 
 class _Node(NamedTuple):
-    children: list[tuple[str, Any]]
-    settings: dict[str, Any]
-    rebuild: Callable[[list[Any]], Any]
+    children: list[tuple[str, PyTree]]
+    settings: dict[str, PyTree]
+    rebuild: Callable[[list[PyTree]], PyTree]
 
 
-def take_apart(model: Any) -> Parts:
+def take_apart(model: PyTree) -> Parts:
     """Complexes, sheaves, cosheaves and clouds count as leaves. None is no leaf at all."""
-    leaves: dict[str, Any] = {}
+    leaves: dict[str, PyTree] = {}
     nodes: dict[str, Record] = {}
 
-    def visit(value: Any, path: str) -> Callable[[Mapping[str, Any]], Any]:
+    def visit(value: PyTree, path: str) -> Callable[[Mapping[str, PyTree]], PyTree]:
         if path in leaves or path in nodes:
             raise ValueError(f"two parts are both named {path}; use strings or numbers as keys")
         if value is None:
@@ -63,11 +64,11 @@ def take_apart(model: Any) -> Parts:
         raise ValueError("the model contains itself or is nested too deeply; flatten it") from None
 
 
-def _class_name(value: Any) -> str:
+def _class_name(value: object) -> str:
     return "sequence" if type(value) in (list, tuple) else public_name(type(value))
 
 
-def _open(value: Any, path: str) -> _Node | None:
+def _open(value: PyTree, path: str) -> _Node | None:
     """One level of a pytree, or None at a leaf."""
     if isinstance(value, Storable):
         return _open_filtered(value) if _is_filtered(value) else None
@@ -103,7 +104,7 @@ def _open_features(matrix: BlockSparse, path: str) -> _Node:
         raise ValueError(f"{path} has arrays that are filtered out; restore them with eqx.combine")
     rows, shape = matrix.pattern.rows, matrix.pattern.shape
 
-    def rebuild(new: list[Any]) -> BlockSparse:
+    def rebuild(new: list[PyTree]) -> BlockSparse:
         try:
             pattern = Pattern.from_rows(np.array(new[0], np.int64), np.array(new[1]), shape[1])
         except ValueError as error:
@@ -120,7 +121,7 @@ def _step(key: Any) -> str:
     return f"[{describe(key.idx if isinstance(key, SequenceKey) else getattr(key, 'key', key))}]"
 
 
-def _open_dataclass(value: Any, children: list[tuple[str, Any]], tree: Any) -> _Node:
+def _open_dataclass(value: PyTree, children: list[tuple[str, PyTree]], tree: Any) -> _Node:
     """Static fields are settings, but a cloud or complex in one is stored all the same."""
     steps = {step for step, _ in children}
     names = [f.name for f in dataclasses.fields(value) if f".{f.name}" not in steps]
@@ -129,7 +130,7 @@ def _open_dataclass(value: Any, children: list[tuple[str, Any]], tree: Any) -> _
     static = {name: getattr(value, name, None) for name in names}
     held = {name: static.pop(name) for name in names if isinstance(static[name], Storable)}
 
-    def rebuild(new: list[Any]) -> Any:
+    def rebuild(new: list[PyTree]) -> PyTree:
         result = tree.unflatten(new[: len(children)])
         for name, obj in zip(held, new[len(children) :], strict=True):
             object.__setattr__(result, name, obj)
@@ -144,11 +145,12 @@ def _is_filtered(obj: Storable) -> bool:
     return isinstance(complex, CellComplex) and tag_of(complex) is None
 
 
-def _floats(obj: Any) -> dict[str, Any]:
+def _floats(obj: Storable) -> dict[str, PyTree]:
     if isinstance(obj, CellComplex):
         return {".weights": obj.weights}
     if isinstance(obj, Cosheaf):
         return {".dual": obj.dual}
+    assert isinstance(obj, Sheaf)
     blocks = {f".d[{k}]": maps for k, maps in enumerate(parts_of(obj).signed_maps)}
     weights = {f".weights[{k}]": scales for k, scales in enumerate(parts_of(obj).weights)}
     return {".complex": obj.complex} | blocks | weights
@@ -157,7 +159,7 @@ def _floats(obj: Any) -> dict[str, Any]:
 def _open_filtered(obj: Storable) -> _Node:
     children = [(step, child) for step, child in _floats(obj).items() if child is not None]
 
-    def rebuild(new: list[Any]) -> Any:
+    def rebuild(new: list[PyTree]) -> PyTree:
         return eqx.tree_at(lambda o: [_floats(o)[step] for step, _ in children], obj, new)
 
     return _Node(children, {}, rebuild)

@@ -6,7 +6,7 @@ import functools
 import json
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -20,7 +20,7 @@ MAX_NESTING = 32
 _NUMPY_SCALAR = re.compile(r"[<|](b1|[iu][1248]|f[248]|c8|c16|[mM]8(\[\w+\])?)")
 
 
-def encode_value(value: Any, depth: int = 0) -> Any:
+def encode_value(value: Any, depth: int = 0) -> object:
     """The JSON form of a label or of a leaf that is not an array."""
     _check_depth(depth)
     kind = type(value)
@@ -49,7 +49,7 @@ def encode_value(value: Any, depth: int = 0) -> Any:
     )
 
 
-def decode_value(data: Any, depth: int = 0) -> Any:
+def decode_value(data: object, depth: int = 0) -> Hashable:
     """The inverse of `encode_value`."""
     _check_depth(depth)
     match data:
@@ -65,7 +65,7 @@ def decode_value(data: Any, depth: int = 0) -> Any:
         raise damaged("a label or a value is malformed") from None
 
 
-def _decode_scalar(data: Any) -> Any:
+def _decode_scalar(data: object) -> Hashable:
     match data:
         case {"int": str(digits)}:
             return int(digits, 16)
@@ -86,7 +86,7 @@ def _check_depth(depth: int) -> None:
         raise ValueError(f"a value is nested more than {MAX_NESTING} deep; flatten it")
 
 
-def public_name(thing: Any) -> str:
+def public_name(thing: object) -> str:
     """The name of a class or function, without its module or any leading underscore."""
     name = getattr(thing, "__name__", None)
     return (name if isinstance(name, str) else type(thing).__name__).lstrip("_")

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float64
 
+from sheafops.io._files import truncated
+
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -109,6 +111,11 @@ def shorten(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
+def letters(name: str) -> str:
+    """A name without its case and punctuation."""
+    return re.sub(r"[\W_]+", "", name.lower())
+
+
 def is_count(word: str) -> bool:
     """Whether a word is a whole number that could count something."""
     return word.isascii() and word.isdigit() and len(word) <= 30
@@ -142,7 +149,6 @@ def parse_cells(
 def _decimal_mark(text: str, cells: list[str], line_of: Callable[[int], int]) -> str:
     if "," not in text or re.search(r",\d{3}[.,]", text):
         return "."
-    index = text.count("\n", 0, text.index(","))
     if any("," in cell and not _EITHER_MARK.fullmatch(cell) for cell in cells):
         # A stray comma must not turn the point in every other cell into a thousands mark.
         points = sum("." in cell and "," not in cell for cell in cells) if "." in text else 0
@@ -176,10 +182,7 @@ def parse_columns(
     for line, number in zip(lines.text, lines.numbers, strict=True):
         row = line.split()
         if len(row) < needed:
-            raise ValueError(
-                f"line {number} has {len(row)} values where {needed} are needed; "
-                "the file is truncated or damaged, so export it again"
-            )
+            raise truncated(f"line {number} has {len(row)} values where {needed} are needed")
         cells += [row[i] for i in positions]
     values = parse_cells(cells, lambda i: lines.numbers[i // len(positions)], decimal)
     return values.reshape(-1, len(positions))
