@@ -60,6 +60,7 @@ nav:
       - analysis.md
       - point-clouds.md
       - choosing.md
+      - diffusion.md
       - layers.md
       - graph-networks.md
       - pictures.md
