@@ -20,5 +20,6 @@ def checksum(parent: ArrayLike, *arrays: object) -> np.ndarray:
     for leaf in jax.tree.leaves(arrays):
         flat = np.asarray(leaf).ravel()
         sample = flat[:: (len(flat) // _SAMPLE) | 1]
-        value = zlib.crc32(sample.astype(np.float32).tobytes(), value)
+        single = np.complex64 if np.iscomplexobj(sample) else np.float32
+        value = zlib.crc32(sample.astype(single).tobytes(), value)
     return np.asarray(value or 1, np.uint32)

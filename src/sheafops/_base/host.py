@@ -73,7 +73,7 @@ def on_host(indices: Numbers, caller: str = "this step") -> np.ndarray:
     return np.asarray(indices)
 
 
-def float_array(values: object, what: str) -> Any:
+def float_array(values: object, what: str, or_complex: bool = False) -> Any:
     """`values` as floats that JAX can hold: a JAX array if traced, and otherwise a NumPy one.
 
     Known integers become float64, so that none wraps round on its way through int32.
@@ -90,9 +90,9 @@ def float_array(values: object, what: str) -> Any:
         raise ValueError(f"{what} must form a rectangular array of numbers") from error
     if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
         return array.astype(float)
-    if not jnp.issubdtype(array.dtype, jnp.floating):
+    if not jnp.issubdtype(array.dtype, jnp.inexact if or_complex else jnp.floating):
         found = type(values).__name__ if array.dtype == object and not array.ndim else array.dtype
-        raise ValueError(f"{what} must be real numbers, not {found}")
+        raise ValueError(f"{what} must be {'' if or_complex else 'real '}numbers, not {found}")
     return array
 
 
@@ -101,6 +101,7 @@ def require_range(array: Numbers, what: str) -> None:
     held = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
     if held == array.dtype or not array.size or not is_concrete(array):
         return
+    array = np.abs(array) if np.iscomplexobj(array) else array
     largest, limits = max(array.max(), -array.min()), np.finfo(held)
     if not np.isfinite(largest):
         largest = np.abs(array[np.isfinite(array)]).max(initial=0)
@@ -111,18 +112,18 @@ def require_range(array: Numbers, what: str) -> None:
         )
 
 
-def real_array(values: object, what: str) -> Any:
+def real_array(values: object, what: str, or_complex: bool = False) -> Any:
     """The `float_array` of `values`, checked to be finite if it is known."""
-    array = float_array(values, what)
+    array = float_array(values, what, or_complex)
     if is_concrete(array) and not np.isfinite(array).all():
         where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         raise ValueError(f"{what} must be finite; found {array[where]} at index {where}")
     return array
 
 
-def stored(values: object, what: str) -> Array:
+def stored(values: object, what: str, or_complex: bool = False) -> Array:
     """A checked copy of the user's `values`, to keep as a leaf."""
-    array = real_array(values, what)
+    array = real_array(values, what, or_complex)
     if isinstance(values, jax.Array) and values.dtype == array.dtype:
         return values
     require_range(array, what)

@@ -3,9 +3,11 @@
 from sheafops.operators._adjoint_check import check_adjoint
 from sheafops.operators._function import from_function
 from sheafops.operators._lift import lift, replace
-from sheafops.operators._linear import from_matrix, identify, stalkwise
+from sheafops.operators._linear import identify, stalkwise
+from sheafops.operators._new_spaces import space
 from sheafops.operators._operator import Operator
 from sheafops.operators._space import Space, SpaceMismatchError
+from sheafops.operators._sparse import from_blocks, from_matrix
 from sheafops.operators.compiler._fuse import reindex
 from sheafops.operators.devices._shard import ShardedOperator, shard
 
@@ -15,6 +17,7 @@ __all__ = [
     "Space",
     "SpaceMismatchError",
     "check_adjoint",
+    "from_blocks",
     "from_function",
     "from_matrix",
     "identify",
@@ -22,5 +25,6 @@ __all__ = [
     "reindex",
     "replace",
     "shard",
+    "space",
     "stalkwise",
 ]

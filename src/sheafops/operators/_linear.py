@@ -1,7 +1,7 @@
 """Operators given by a matrix."""
 
 from collections.abc import Sequence
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,9 +11,8 @@ from jaxtyping import Array, ArrayLike
 
 from sheafops._base.host import (
     Numbers,
+    Values,
     array_module,
-    eagerly,
-    is_concrete,
     on_device,
     real_array,
     stored,
@@ -137,6 +136,7 @@ def identify(source: Space, target: Space, *, name: str = "id") -> Operator:
         <Operator δ∘id∘d: C⁰(F) → C⁰(G)>
     """
     require_spaces("identify", source, target)
+    require_one_field(name, source, target)
     if not stalks_of(source).same_sizes(stalks_of(target)):
         raise SpaceMismatchError(
             f"cannot identify {described(source)} with {described(target)}: they need the same "
@@ -170,6 +170,7 @@ def stalkwise(
     """
     codomain = domain if codomain is None else codomain
     require_spaces("stalkwise", domain, codomain)
+    require_one_field(name, domain, codomain)
     source, target = stalks_of(domain), stalks_of(codomain)
     if source.count != target.count:
         raise SpaceMismatchError(
@@ -177,8 +178,9 @@ def stalkwise(
             f"and {codomain} has {target.count}"
         )
     if source.shape is None or target.shape is None:
-        return named(_ragged_matrix(matrices, source, target, name), domain, codomain, name)
-    blocks = stored(matrices, f"the matrices of {name}")
+        values = read_blocks(matrices, target.sizes, source.sizes, name, domain.is_complex)
+        return named(ragged_diagonal(values, source, target), domain, codomain, name)
+    blocks = stored(matrices, f"the matrices of {name}", domain.is_complex)
     count, (p,), (q,) = source.count, target.shape or (1,), source.shape or (1,)
     if blocks.shape == (p, q):
         blocks = on_device(array_module(blocks).asarray(blocks)[None])
@@ -191,64 +193,28 @@ def stalkwise(
     return named(BlockDiagonal(blocks, count), domain, codomain, name)
 
 
-def _ragged_matrix(matrices: Any, source: Stalks, target: Stalks, name: str) -> BlockSparse:
-    if not hasattr(matrices, "__len__") or len(matrices) != source.count:
+def read_blocks(
+    matrices: Values, heights: np.ndarray, widths: np.ndarray, name: str, is_complex: bool
+) -> Array:
+    """Matrices of these shapes, run together row by row. A number is a multiple of the identity."""
+    if not isinstance(matrices, Sequence | np.ndarray | Array) or len(matrices) != len(heights):
         raise ValueError(
-            f"stalks differ in size, so {name} needs a list of {source.count} matrices"
+            f"stalks differ in size, so {name} needs a list of {len(heights)} matrices"
         )
-    blocks = []
-    for cell, (matrix, p, q) in enumerate(zip(matrices, target.sizes, source.sizes, strict=True)):
-        block = real_array(matrix, f"matrix {cell} of {name}")
+    blocks: list[Numbers] = [np.zeros(0, np.float32)]
+    for i, (matrix, p, q) in enumerate(zip(matrices, heights, widths, strict=True)):
+        block = real_array(matrix, f"matrix {i} of {name}", is_complex)
         if block.ndim == 0 and p == q:
             block = block * np.eye(p, dtype=block.dtype)
         if block.shape != (p, q) and (block.size or p * q):
-            raise ValueError(
-                f"matrix {cell} of {name} must have shape ({p}, {q}), not {block.shape}"
-            )
+            raise ValueError(f"matrix {i} of {name} must have shape ({p}, {q}), not {block.shape}")
         blocks.append(block.ravel())
-    values = stored(array_module(blocks).concatenate(blocks), f"the matrices of {name}")
-    return ragged_diagonal(values, source, target)
+    return stored(array_module(blocks).concatenate(blocks), f"the matrices of {name}", is_complex)
 
 
-def from_matrix(
-    matrix: Any, domain: Space, codomain: Space | None = None, *, name: str = "A"
-) -> Operator:
-    """The linear map with this matrix on flattened cochains: dense, or sparse in SciPy or JAX.
-
-    `matrix` has shape (codomain.size, domain.size), and the codomain is by default the domain.
-
-    Examples:
-        >>> import sheafops as so
-        >>> F = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1)]))
-        >>> so.from_matrix([[0, 1], [1, 0]], F.cochains(0))([3.0, 4.0]).tolist()
-        [4.0, 3.0]
-    """
-    codomain = domain if codomain is None else codomain
-    require_spaces("from_matrix", domain, codomain)
-    shape, what = (codomain.size, domain.size), f"the matrix of {name}"
-    found, (rows, columns, values) = _read_matrix(matrix, what)
-    if found != shape:
-        raise ValueError(f"{what} from {domain} to {codomain} must be {shape}, not {found}")
-    entries = Entries(rows, columns, stored(values, what))
-    return named(BlockSparse.from_entries(entries, shape), domain, codomain, name)
-
-
-def _read_matrix(matrix: Any, what: str) -> tuple[tuple[int, ...], Entries]:
-    """The shape, and the entries if there are two axes."""
-    if hasattr(matrix, "to_bcoo"):
-        matrix = eagerly(type(matrix).to_bcoo, matrix)
-    if hasattr(matrix, "n_batch"):  # JAX's BCOO, whose module is slow to import.
-        if matrix.n_batch or matrix.n_dense:
-            matrix = matrix.update_layout(n_batch=0, n_dense=0)
-        if not is_concrete(matrix.indices):
-            raise ValueError(f"the indices of {what} cannot be traced; pass only its data to jit")
-        indices = np.asarray(matrix.indices)
-        kept = np.flatnonzero((indices < matrix.shape).all(axis=1))  # The rest are padding.
-        values = array_module(matrix.data).asarray(matrix.data)[kept]
-        return matrix.shape, Entries(indices[kept, 0], indices[kept, -1], values)
-    if scipy.sparse.issparse(matrix):
-        coo = scipy.sparse.coo_array(matrix)
-        return matrix.shape, Entries(coo.row, coo.col, coo.data)
-    dense = real_array(matrix, what)
-    rows, columns = np.divmod(np.arange(dense.size), max((*dense.shape[-1:], 1)))
-    return dense.shape, Entries(rows, columns, dense.ravel())
+def require_one_field(name: str, domain: Space, codomain: Space) -> None:
+    if domain.is_complex != codomain.is_complex:
+        raise SpaceMismatchError(
+            f"{name} is linear, so {domain} and {codomain} must be both real or both complex; "
+            "so.lift maps between the two kinds"
+        )

@@ -2,14 +2,14 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, UInt32
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, UInt32
 
 from sheafops._base.checksum import checksum
 from sheafops._base.host import (
@@ -57,13 +57,14 @@ class Owner(Module):
 class Space(Module):
     """A space of cochains or chains: one vector, in its stalk, for each cell of some dimension.
 
-    Get one from `Sheaf.cochains` or `Cosheaf.chains`. Its elements are plain arrays of shape
-    `shape`, optionally with one more axis of channels at the end. Its inner product is
-    ⟨x, y⟩ = Σ weights · x · y.
+    Get one from `Sheaf.cochains`, `Cosheaf.chains` or `so.space`. Its elements are plain arrays of
+    shape `shape`, optionally with one more axis of channels at the end. Its inner product is
+    ⟨x, y⟩ = Σ weights · x · y, with x conjugated if the space is complex.
 
     Attributes:
         degree: The dimension of its cells.
         cell_weights: The weights as they were given, one per cell or one per coordinate, or None.
+        is_complex: Whether its elements are complex.
 
     Examples:
         >>> import sheafops as so
@@ -86,6 +87,9 @@ class Space(Module):
     _tag: UInt32[np.ndarray | Array, ""] | None = None
     # The sheaf or cosheaf, from which the text form finds d and δ, and dicts find their keys.
     _owner: Owner | None = None
+    is_complex: bool = eqx.field(static=True, default=False)
+    # The spaces whose direct sum it is.
+    _parts: tuple["Space", ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -125,7 +129,7 @@ class Space(Module):
         x, y = self.check(x), self.check(y)
         if x.shape != y.shape:
             raise ValueError(f"cannot pair arrays of shapes {x.shape} and {y.shape} in {self}")
-        terms = x * y if x.ndim == len(self.shape) else (x * y).sum(axis=-1)
+        terms = x.conj() * y if x.ndim == len(self.shape) else (x.conj() * y).sum(axis=-1)
         weights = self.weights
         return jnp.sum(terms if weights is None else weights.astype(terms.dtype) * terms)
 
@@ -151,7 +155,7 @@ class Space(Module):
         locate = self._known_owner().locator(self.degree)
         for cell, value in values.items():
             row, sign = locate(cell)
-            vector = real_array(value, f"the value at {cell!r}")
+            vector = real_array(value, f"the value at {cell!r}", self.is_complex)
             require_range(vector, f"the value at {cell!r}")
             if row in given:
                 raise ValueError(f"the cell {cell!r} is given twice, in different orders")
@@ -165,7 +169,7 @@ class Space(Module):
         channels = {vector.shape[1:] for vector in given.values()} or {()}
         if len(channels) > 1:
             raise ValueError("every value must have the same number of channels")
-        extra, dtype, starts = channels.pop(), jnp.result_type(float), offsets_of(sizes)
+        extra, dtype, starts = channels.pop(), dtype_in(self), offsets_of(sizes)
         pieces, end = [], 0
         for row in sorted(given):
             pieces += [xp.zeros((starts[row] - end, *extra), dtype), given[row].astype(dtype)]
@@ -174,24 +178,48 @@ class Space(Module):
         return on_device(xp.concatenate(pieces).reshape(*self.shape, *extra))
 
     def check(self, x: ArrayLike) -> Float[Array, "*shape"]:
-        """`x` as a JAX array of floats, or a ValueError if it is not an element of this space."""
+        """`x` as a JAX array of this space's numbers, or a ValueError if it is not an element."""
         if isinstance(x, jax.Array) and x.dtype == np.float32 and x.shape == self.shape:
-            return x
+            return x.astype(np.complex64) if self.is_complex else x
         if isinstance(x, Mapping):
             raise ValueError(f"an element of {self} is an array; convert a dict with `from_dict`")
-        if isinstance(x, np.ndarray | jax.Array) and np.iscomplexobj(x):
-            raise ValueError(f"{self} is real: give real and imaginary parts as two channels")
-        if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.floating):
+        what = f"the values of an element of {self}"
+        if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.inexact):
             array = x
         else:
-            array = float_array(x, f"the values of an element of {self}")
+            array = float_array(
+                x, what, self.is_complex or (isinstance(x, np.ndarray) and x.dtype.kind == "c")
+            )
+        if np.iscomplexobj(array) and not self.is_complex:
+            raise ValueError(f"{self} is real: give real and imaginary parts as two channels")
         if self.shape not in (array.shape, array.shape[:-1]) or array.ndim == 0:
             raise ValueError(
                 f"an element of {self} has shape {self.shape}, optionally with a last axis of "
                 f"channels, but this array has shape {array.shape}"
             )
-        require_range(array, f"the values of an element of {self}")
-        return array if isinstance(array, jax.Array) else jnp.array(array)
+        require_range(array, what)
+        array = array if isinstance(array, jax.Array) else jnp.array(array)
+        return array.astype(dtype_in(self, array.dtype)) if self.is_complex else array
+
+    def split(self, x: ArrayLike) -> tuple[Array, ...]:
+        """An element of a sum of spaces, as `so.block` makes, as one element of each summand."""
+        x = self.check(x)
+        if not self._parts:
+            return (x,)
+        pieces = jnp.split(x, np.cumsum([part.size for part in self._parts[:-1]]))
+        shapes = (part.shape + x.shape[1:] for part in self._parts)
+        return tuple(map(jnp.reshape, pieces, shapes))
+
+    def join(self, parts: Sequence[ArrayLike]) -> Array:
+        """The element of a sum of spaces that has these parts. It undoes `split`."""
+        spaces = self._parts or (self,)
+        if not isinstance(parts, list | tuple) or len(parts) != len(spaces):
+            raise ValueError(f"join takes a list with one array for each summand of {self}")
+        given = [(X, X.check(part)) for X, part in zip(spaces, parts, strict=True)]
+        flat = [x.reshape(X.size, *x.shape[len(X.shape) :]) for X, x in given]
+        if len({x.shape[1:] for x in flat}) > 1:
+            raise ValueError("every part must have the same number of channels")
+        return jnp.concatenate(flat).reshape(*self.shape, *flat[0].shape[1:])
 
     def _known_owner(self) -> Owner:
         if self._owner is None:
@@ -205,10 +233,11 @@ class Space(Module):
         known = is_concrete(tags) and all(
             tag is not None and np.all(np.asarray(tag)) for tag in tags
         )
-        return self._form() == other._form() and not (known and np.any(np.not_equal(*tags)))
+        is_alike = self._form() == other._form() and self._parts == other._parts
+        return is_alike and not (known and np.any(np.not_equal(*tags)))
 
     def _form(self) -> Hashable:
-        return self._name, self.degree, self._stalks, self._family
+        return self._name, self.degree, self._stalks, self._family, self.is_complex
 
     def __hash__(self) -> int:
         return hash(self._form())
@@ -218,7 +247,14 @@ class Space(Module):
 
     def __repr__(self) -> str:
         weighted = ", weighted" if self.cell_weights is not None else ""
-        return f"<Space {self}: {self.num_cells} cells, {self._stalks}{weighted}>"
+        stalks = f"{'complex ' * self.is_complex}{self._stalks}"
+        return f"<Space {self}: {self.num_cells} cells, {stalks}{weighted}>"
+
+
+def dtype_in(space: Space, precision: DTypeLike = float) -> np.dtype:
+    """The type of the space's numbers at the precision of a real or complex type."""
+    real = jnp.finfo(jnp.result_type(precision)).dtype
+    return np.promote_types(real, np.complex64) if space.is_complex else real
 
 
 def stalks_of(space: Space) -> Stalks:
@@ -232,7 +268,7 @@ def owner_of(space: Space) -> Owner | None:
 def bare(space: Space, count: int | None = None) -> Space:
     """Its shape alone, with the standard inner product, and optionally over `count` cells."""
     stalks = space._stalks if count is None else Stalks(count, space.stalk_shape)
-    return Space(space._name, space.degree, stalks)
+    return Space(space._name, space.degree, stalks, is_complex=space.is_complex)
 
 
 def dual_space(space: Space, name: str, owner: Owner) -> Space:
@@ -278,7 +314,9 @@ def require_same(ours: Space, theirs: Space, problem: str) -> None:
     """Raise `problem`, with advice, unless the two spaces are the same."""
     if ours == theirs:
         return
-    if ours._stalks.same_sizes(theirs._stalks):
+    if ours.is_complex != theirs.is_complex:
+        advice = "One is real and the other complex."
+    elif ours._stalks.same_sizes(theirs._stalks):
         twins = "These belong to two different sheaves of one name. " * (str(ours) == str(theirs))
         advice = (
             f"{twins}Equal shapes are not enough: to treat one space as the other, "

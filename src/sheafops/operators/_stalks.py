@@ -1,6 +1,7 @@
 """The sizes of the stalks over a set of cells."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -31,7 +32,7 @@ class Stalks:
             return np.frombuffer(self.packed_sizes, np.int64)
         return np.full(self.count, math.prod(self.shape), np.int64)
 
-    @property
+    @functools.cached_property
     def total(self) -> int:
         return int(self.sizes.sum()) if self.shape is None else self.count * math.prod(self.shape)
 

@@ -4,6 +4,7 @@ from sheafops.operators._algebra import product_of, sum_of
 from sheafops.operators._derived import matrix_of
 from sheafops.operators._lift import Lift, rows_of
 from sheafops.operators._linear import Matrix, grouped_diagonal, named, ragged_diagonal, scaling
+from sheafops.operators._new_spaces import checked_weights
 from sheafops.operators._operator import Flat
 from sheafops.operators._space import (
     Owner,

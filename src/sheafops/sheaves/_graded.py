@@ -5,14 +5,13 @@ import html
 from collections.abc import Callable, Hashable, Mapping
 from typing import final
 
-import numpy as np
 from jaxtyping import Array
 
 from sheafops._base.checks import whole_number
-from sheafops._base.host import Values, array_module, is_concrete, on_device, stored
+from sheafops._base.host import Values
 from sheafops._base.module import Module
 from sheafops.operators import Operator, Space, identify
-from sheafops.operators.internal import Owner, owner_of, stalks_of
+from sheafops.operators.internal import Owner, checked_weights, owner_of, stalks_of
 from sheafops.topology import CellComplex
 from sheafops.topology.internal import cell_index, cell_name
 
@@ -68,7 +67,7 @@ class Graded(Module, _OverComplex):
                 "weights must be a dict by degree, such as {0: masses, 1: conductances}"
             )
         return {
-            self._degree(k): None if values is None else _checked_weights(values, self._space(k))
+            self._degree(k): None if values is None else checked_weights(values, self._space(k))
             for k, values in weights.items()
         }
 
@@ -128,17 +127,3 @@ def space_in(F: Graded, k: int) -> Space:
 def step_up(F: Graded, k: int) -> Operator:
     """The map from degree k to k + 1: d on a sheaf, and the adjoint of ∂ on a cosheaf."""
     return F._up(F._degree(k))
-
-
-def _checked_weights(values: Values, space: Space) -> Array:
-    weights = stored(values, f"the weights of {space}")
-    if weights.shape not in (space.shape, (space.num_cells,)):
-        raise ValueError(
-            f"the weights of {space} must have shape ({space.num_cells},), one per cell, or "
-            f"{space.shape}, one per coordinate; got {weights.shape}"
-        )
-    if is_concrete(weights) and not (np.asarray(weights) > 0).all():
-        raise ValueError(f"the weights of {space} must be positive; one is {np.min(weights):g}")
-    if space.stalk_shape is None and weights.shape != space.shape:
-        return on_device(array_module(weights).repeat(weights, space.stalk_sizes))
-    return weights

@@ -19,6 +19,7 @@ from sheafops._base.host import (
     Numbers,
     array_module,
     eagerly,
+    gathered,
     is_concrete,
     offsets_of,
     on_device,
@@ -70,8 +71,7 @@ class BlockSparse(AbstractMatrix):
     @classmethod
     def from_entries(cls, entries: Entries, shape: tuple[int, int]) -> "BlockSparse":
         pattern, order = Pattern.from_coordinates(entries.rows, entries.columns, shape)
-        values = array_module(entries.values).asarray(entries.values)
-        return cls(pattern, on_device(values[order]))
+        return cls(pattern, on_device(gathered(entries.values, order)))
 
     @property
     def T(self) -> "BlockSparse":

@@ -89,12 +89,25 @@ class Pattern(Module):
 
     @classmethod
     def from_coordinates(
-        cls, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-    ) -> tuple["Pattern", np.ndarray]:
-        """The pattern with these entries, and the order in which it stores them."""
-        order = np.argsort(rows, kind="stable")
-        offsets = offsets_of(np.bincount(rows, minlength=shape[0]))
-        return cls.from_rows(offsets, columns[order], shape[1]), order
+        cls, rows: Numbers, columns: Numbers, shape: tuple[int, int]
+    ) -> tuple["Pattern", Numbers]:
+        """The pattern with these entries, and the order in which it stores them.
+
+        Traced coordinates cannot be checked, so they must be int32 and known to lie in range.
+        """
+        if is_concrete(rows, columns):
+            order = np.argsort(np.asarray(rows), kind="stable")
+            offsets = offsets_of(np.bincount(rows, minlength=shape[0]))
+            return cls.from_rows(offsets, np.asarray(columns)[order], shape[1]), order
+
+        def by(keys: Numbers, others: Numbers, count: int) -> tuple[Rows, Array]:
+            order = jnp.argsort(keys).astype(jnp.int32)
+            offsets = offsets_of(jnp.bincount(keys, length=count).astype(jnp.int32))
+            return Rows.of(offsets, take(others, order)), order
+
+        by_row, order = by(rows, columns, shape[0])
+        by_column, back = by(by_row.columns, take(rows, order), shape[1])
+        return cls(by_row, by_column, back), order
 
     @property
     def shape(self) -> tuple[int, int]:
