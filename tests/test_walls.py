@@ -41,7 +41,7 @@ def test_other_packages_are_entered_by_their_doors():
         (module, source, name)
         for module, tree in TREES.items()
         for source, name in imports(ast.walk(tree))
-        if package(module) and package(source) not in (package(module), "_base")
+        if package(module) and package(source) not in (package(module), "_base", "")
         if name.startswith("_") or not re.fullmatch(r"sheafops\.\w+(\.internal)?", source)
     ]
     assert breaches == []

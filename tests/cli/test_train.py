@@ -45,7 +45,7 @@ def test_the_seed_fixes_the_result_and_the_saved_model_loads(path, capsys):
     assert is_right[data.test[best]].mean() == report["test_accuracy"][best]
 
 
-@pytest.mark.parametrize("model", _recipes.MODELS)
+@pytest.mark.parametrize("model", _train.MODELS)
 def test_every_model_can_be_rebuilt_from_its_report(tmp_path, model):
     recipe = _recipes.Recipe.of(DATA, {"model": model} | ({} if model == "mlp" else {"layers": 1}))
     network = recipe.build(jax.random.key(1))
@@ -56,7 +56,7 @@ def test_every_model_can_be_rebuilt_from_its_report(tmp_path, model):
 
 
 def test_the_options_are_the_librarys():
-    assert (_train._MODELS, _train._MAPS) == (_recipes.MODELS, _network.MAPS)
+    assert _train._MAPS == _network.MAPS
     assert list(_train._SETTINGS) == [field.name for field in dataclasses.fields(_recipes.Settings)]
 
 

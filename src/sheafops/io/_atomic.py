@@ -8,6 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from sheafops.io._files import as_path
+
 
 class _WriteError(OSError, ValueError):
     """The system refused a write: still an `OSError`, and a `ValueError` like all bad input."""
@@ -22,10 +24,10 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     Raises:
         ValueError: If the file cannot be written. The error is an `OSError` too.
     """
-    target = Path(os.path.realpath(Path(path).expanduser()))
+    target = Path(os.path.realpath(as_path(path)))
     temporary = target.parent / f".{secrets.token_hex(8)}.tmp"
     try:
-        check_target(target)
+        _check_target(target)
         with temporary.open("xb") as file:
             if target.exists():
                 shutil.copymode(target, temporary)
@@ -41,7 +43,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             temporary.unlink()
 
 
-def check_target(target: Path) -> None:
+def _check_target(target: Path) -> None:
     if not target.parent.is_dir():
         raise OSError("its folder does not exist")
     if target.exists() and not target.is_file():

@@ -3,7 +3,6 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,16 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from sheafops._base.host import float_array, is_concrete, require_range
+from sheafops._base.host import float_array, require_range
 
 
-def floats(values: Any, what: str) -> Array:
+def floats(values: object, what: str) -> Array:
     """A JAX array of floats with these values. No integer wraps and no imaginary part is lost."""
     if isinstance(values, jax.Array) and jnp.issubdtype(values.dtype, jnp.floating):
         return values
     array = float_array(values, what)
-    if is_concrete(array):
-        require_range(array, what)
+    require_range(array, what)
     return jnp.asarray(array)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
 from sheafops._base.checks import choice, number, whole_number
@@ -49,25 +49,25 @@ class _Task(NamedTuple):
     """All that training sees. It is traced, so that every split shares one compilation."""
 
     graph: Graph
-    labels: Any
-    train: Any
-    validation: Any
-    learning_rate: Any
-    weight_decay: Any
-    epochs: Any
-    patience: Any
-    by_accuracy: Any
+    labels: np.ndarray
+    train: np.ndarray
+    validation: np.ndarray
+    learning_rate: np.float32
+    weight_decay: np.float32
+    epochs: np.int32
+    patience: np.int32
+    by_accuracy: np.bool_
     key: PRNGKeyArray
 
 
 class _State(NamedTuple):
-    weights: Any
-    moments: Any
-    epoch: Any
-    best_weights: Any
-    best_predictions: Any
-    best_epoch: Any
-    best_score: Any
+    weights: PyTree
+    moments: optax.OptState
+    epoch: Array
+    best_weights: PyTree
+    best_predictions: Array
+    best_epoch: Array
+    best_score: Array
 
 
 def fit_nodes(
@@ -146,7 +146,7 @@ def fit_nodes(
 
 
 def _run(
-    state: _State, rest: Any, task: _Task, classes: int, label: str | None
+    state: _State, rest: PyTree, task: _Task, classes: int, label: str | None
 ) -> tuple[_State, dict[str, np.ndarray]]:
     records = []
     with tqdm(total=int(task.epochs), desc=label, disable=not label, leave=False) as bar:
@@ -165,7 +165,7 @@ def _run(
 
 
 @eqx.filter_jit
-def _start(weights: Any, nodes: int) -> _State:
+def _start(weights: PyTree, nodes: int) -> _State:
     moments, zero = optax.scale_by_adam().init(weights), jnp.zeros((), np.int32)
     worst = jnp.full((), np.inf, np.float32)
     return _State(weights, moments, zero, weights, jnp.zeros(nodes, np.int32), zero, worst)
@@ -176,7 +176,7 @@ def _is_over(state: _State, task: _Task) -> Array:
 
 
 @eqx.filter_jit
-def _advance(state: _State, rest: Any, task: _Task, classes: int) -> tuple[_State, Array]:
+def _advance(state: _State, rest: PyTree, task: _Task, classes: int) -> tuple[_State, Array]:
     """Run a few epochs, and return a row of history for each."""
 
     def goes_on(carry: tuple[_State, Array]) -> Array:
@@ -190,8 +190,8 @@ def _advance(state: _State, rest: Any, task: _Task, classes: int) -> tuple[_Stat
     return jax.lax.while_loop(goes_on, body, (state, record))
 
 
-def _epoch(state: _State, rest: Any, task: _Task, classes: int) -> tuple[_State, Array]:
-    def training_loss(weights: Any) -> Array:
+def _epoch(state: _State, rest: PyTree, task: _Task, classes: int) -> tuple[_State, Array]:
+    def training_loss(weights: PyTree) -> Array:
         key = jax.random.fold_in(task.key, state.epoch)
         logits = eqx.combine(weights, rest)(task.graph, key=key)
         if logits.ndim != 2 or len(logits) != len(task.labels) or logits.shape[1] < classes:
@@ -218,5 +218,5 @@ def _epoch(state: _State, rest: Any, task: _Task, classes: int) -> tuple[_State,
     return _State(weights, moments, epoch, *best), row
 
 
-def _loss(logits: Array, labels: Array, mask: Array) -> Array:
+def _loss(logits: Array, labels: ArrayLike, mask: ArrayLike) -> Array:
     return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean(where=mask)

@@ -1,18 +1,15 @@
 """Diffusion in motion."""
 
-from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from sheafops.finsler import PointCloud
-from sheafops.plot._style import Scale, axes, number, real
+from sheafops.plot._style import number, real
 from sheafops.plot.cells._cochain import draw_cochains
-from sheafops.plot.cells._layout import require_drawable
-from sheafops.plot.clouds._camera import choose_camera
-from sheafops.plot.clouds._field import draw_cloud, salience
-from sheafops.plot.clouds._samples import coordinates, sample
+from sheafops.plot.cells._layout import Positions, require_drawable
+from sheafops.plot.clouds._field import draw_fields
+from sheafops.plot.clouds._samples import coordinates
 from sheafops.sheaves import Cosheaf, Sheaf
 
 if TYPE_CHECKING:
@@ -27,7 +24,7 @@ def diffusion(
     values: ArrayLike,
     times: ArrayLike,
     *,
-    positions: ArrayLike | Mapping[Hashable, ArrayLike] | None = None,
+    positions: Positions = None,
     ax: "Axes | None" = None,
     **options: Any,
 ) -> "FuncAnimation":
@@ -73,8 +70,10 @@ def diffusion(
         raise ValueError("a cloud has its own coordinates; leave out positions")
     elif unknown := sorted(options.keys() - _OPTIONS):
         raise ValueError(f"there is no option {unknown[0]}; choose from {', '.join(_OPTIONS)}")
+    elif frames.shape != (shape := (len(frames), len(coordinates(domain)))):
+        raise ValueError(f"values must have shape {shape}, not {frames.shape}; draw one channel")
     else:
-        target, show = _draw_fields(domain, frames, ax, **options)
+        target, show = draw_fields(domain, frames, ax, **options)
 
     def advance(frame: int) -> tuple[()]:
         show(frame)
@@ -87,41 +86,3 @@ def diffusion(
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
     return FuncAnimation(figure, advance, len(clock), interval=100)
-
-
-def _draw_fields(
-    points: Any,
-    frames: np.ndarray,
-    ax: "Axes | None",
-    *,
-    label: str | None = None,
-    limits: Any = None,
-    cmap: Any = None,
-    colorbar: bool = True,
-    view: Any = None,
-    up: str | None = None,
-) -> tuple["Axes", Callable[[int], None]]:
-    shape = (len(frames), len(coordinates(points)))
-    if frames.shape != shape:
-        raise ValueError(f"values must have shape {shape}, not {frames.shape}; draw one channel")
-    samples = sample(points)
-    shown = np.stack([samples.gather(frame) for frame in frames])
-    scale = Scale.of(shown, limits, cmap)
-    camera = choose_camera(samples, salience(shown[len(shown) // 2]), view, up)
-    ax = axes(ax)
-    recolor, is_graph = draw_cloud(ax, samples, camera), samples.points.shape[1] == 1
-    if is_graph:
-        ax.set_ylabel(label or "")
-    elif colorbar:
-        # Numerals of one width leave room for those of every later frame.
-        bar = scale.bar(ax, label)
-        bar.ax.yaxis.set_major_formatter(lambda value, _: number(value).ljust(7, "\u2007"))
-    low, high = scale.colors.get_clim()
-
-    def show(frame: int) -> None:
-        if limits is None and not is_graph:
-            ends = Scale.of(shown[frame]).colors.get_clim()
-            scale.colors.set_clim(np.abs(ends).max() * np.array([-1, 1]) if low == -high else ends)
-        recolor(shown[frame], scale)
-
-    return ax, show

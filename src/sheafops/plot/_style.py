@@ -1,8 +1,10 @@
 """What all the pictures share: their Axes, their colours and their checks."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sheafops.geometry.internal import as_float64, require_resolved
 
@@ -11,15 +13,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
     from matplotlib.colorbar import Colorbar
+    from matplotlib.colors import Colormap
     from matplotlib.text import Text
+
+Palette: TypeAlias = "str | Colormap | None"
 
 INK, MUTED, FAINT = "#22252b", "#6b7280", "#d5d8de"
 # Fills and outlines in hues that colour-blind readers tell apart.
 TINTS = (("#e1eef7", "#0072b2"), ("#fcebdc", "#d55e00"), ("#ddf2ea", "#009e73"))
 
 
-def axes(ax: "Axes | None", size: tuple[float, float] = (6.0, 4.5)) -> "Axes":
-    """`ax`, or the Axes of a new figure of this size in inches."""
+def axes(ax: "Axes | None", size: tuple[float, float] = (6.0, 4.5), flat: bool = True) -> "Axes":
+    """`ax`, or the Axes of a new figure of this size in inches. If `flat`, they cannot be 3D."""
     from matplotlib.axes import Axes
 
     if ax is None:
@@ -28,18 +33,12 @@ def axes(ax: "Axes | None", size: tuple[float, float] = (6.0, 4.5)) -> "Axes":
         return pyplot.subplots(figsize=size, layout="constrained")[1]
     if not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes or None, not {type(ax).__name__}")
-    return ax
-
-
-def flat_axes(ax: "Axes | None", size: tuple[float, float] = (6.0, 4.5)) -> "Axes":
-    """As `axes`, for a picture that has no third dimension."""
-    ax = axes(ax, size)
-    if ax.name != "rectilinear":
+    if flat and ax.name != "rectilinear":
         raise ValueError(f"this picture needs ordinary Axes; leave out projection={ax.name!r}")
     return ax
 
 
-def real(values: Any, name: str) -> np.ndarray:
+def real(values: object, name: str) -> np.ndarray:
     """A float64 array, with NaN for whatever is masked."""
     try:
         given = np.ma.asarray(values)
@@ -52,7 +51,7 @@ def real(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def restyle(artist: "Artist", style: dict[str, Any]) -> None:
+def restyle(artist: "Artist", style: Mapping[str, object]) -> None:
     """Apply the user's `**style`, or take the artist out of the picture again."""
     try:
         artist.set(**style)
@@ -73,13 +72,13 @@ def shorten(label: object, width: int = 16) -> str:
     return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
 
 
-def write(ax: "Axes", place: Any, text: str, **style: Any) -> "Text":
+def write(ax: "Axes", place: Sequence[float] | np.ndarray, text: str, **style: Any) -> "Text":
     """Text at a point, centred and in ink unless `style` says otherwise."""
     defaults: dict[str, Any] = {"ha": "center", "va": "center", "color": INK}
     return ax.text(place[0], place[1], text, **(defaults | style))
 
 
-def ink_on(color: Any) -> str:
+def ink_on(color: np.ndarray) -> str:
     """The colour of text that can be read on this background."""
     return INK if np.dot(color[:3], (0.299, 0.587, 0.114)) > 0.55 else "white"
 
@@ -91,7 +90,9 @@ class Scale(NamedTuple):
     clipped: str
 
     @classmethod
-    def of(cls, values: np.ndarray, limits: Any = None, cmap: Any = None) -> "Scale":
+    def of(
+        cls, values: np.ndarray, limits: ArrayLike | None = None, cmap: Palette = None
+    ) -> "Scale":
         """Sequential, or diverging about zero if the values have both signs in earnest."""
         from matplotlib import colormaps
         from matplotlib.cm import ScalarMappable
@@ -141,7 +142,7 @@ def _usual_range(finite: np.ndarray) -> tuple[float, float]:
     return low, high
 
 
-def _checked_limits(limits: Any) -> tuple[float, float]:
+def _checked_limits(limits: ArrayLike) -> tuple[float, float]:
     ends = real(limits, "limits")
     if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
         raise ValueError(f"limits must be two finite numbers, the lower first, not {limits!r}")

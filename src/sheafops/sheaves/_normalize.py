@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array
 
 from sheafops._base.host import Values, eagerly, is_concrete, real_array
-from sheafops.operators import Operator
-from sheafops.operators.internal import Matrix, grouped_diagonal, stalks_of
+from sheafops.operators import Operator, Space
+from sheafops.operators.internal import Matrix, grouped_diagonal, named, stalks_of
 from sheafops.sparse.internal import (
     BlockDiagonal,
     Blocks,
@@ -17,6 +17,7 @@ from sheafops.sparse.internal import (
     entry_product,
     inverse_root,
 )
+from sheafops.topology import CellComplex
 
 _SYMBOLS = ("D^(−1/2)", "D^(−1/2)")
 
@@ -81,3 +82,43 @@ def _weighted_root(degrees: Blocks, scales: Array | None, shift: Array) -> Block
     symmetric = blockwise.multiply(blockwise.multiply(inverse, degrees), inverse)
     middle = inverse_root(blockwise.total([symmetric, shift], symmetric.shape[-1]))
     return blockwise.multiply(blockwise.multiply(inverse, middle), root)
+
+
+def orthogonal_scaling(
+    complex: CellComplex,
+    nodes: Space,
+    maps: tuple[Array, Array],
+    shift: float,
+    *,
+    loops_vanish: bool,
+    full_blocks: bool,
+) -> Operator:
+    """`degree_scaling` for maps with orthogonal columns, which seldom needs eigenvectors.
+
+    `loops_vanish` says that a loop's two maps are equal, so that it adds nothing to D. With
+    `full_blocks`, `fuse` takes the result into its matrix.
+    """
+    (tail, head), ends, count = maps, complex.edges, nodes.num_cells
+    # The two maps of a loop act on one node, so d holds their difference.
+    is_loop = ends[:, 0] == ends[:, 1]
+    on_loop = is_loop.reshape(-1, *[1] * (tail.ndim - 1))
+    maps, side = (
+        (jnp.where(on_loop, head - tail, tail), jnp.where(on_loop, 0, head)),
+        nodes.shape[1],
+    )
+
+    def diagonal() -> Array:
+        squares = jnp.concatenate([(m * m).sum(axis=1) if m.ndim == 3 else m * m for m in maps])
+        return inverse_root(jax.ops.segment_sum(squares, ends.T.ravel(), count) + shift)
+
+    def full() -> Array:  # A difference of orthogonal maps need not have orthogonal columns.
+        squares = jnp.concatenate([blockwise.matmul(m.mT, m) for m in maps])
+        degrees = jax.ops.segment_sum(squares, ends.T.ravel(), count)
+        return inverse_root(degrees + shift * jnp.eye(side, dtype=tail.dtype)[None])
+
+    if tail.ndim < 3 or loops_vanish:
+        roots = blockwise.full(diagonal(), side) if full_blocks else diagonal()
+    else:
+        counted = is_loop if complex.weights is None else is_loop & (complex.weights != 0)
+        roots = jax.lax.cond(counted.any(), full, lambda: blockwise.full(diagonal(), side))
+    return named(BlockDiagonal(roots, count), nodes, nodes, "D^(−1/2)")

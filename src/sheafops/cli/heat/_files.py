@@ -1,51 +1,29 @@
-"""The files that `sheafops heat` reads its initial values from, and writes to."""
+"""The files that `sheafops heat` reads its initial values from."""
 
-from collections.abc import Collection, Iterable
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
+from sheafops.cli._outputs import is_file
 from sheafops.cli.heat._values import column
 from sheafops.io import read_points
-from sheafops.io.internal import as_path, atomic_write
+
+Mark = Literal[".", ","] | None
 
 # The name under which `--out` writes its values.
 NAME = "heat"
 
 
-class _Rehearsal(Exception):
-    """Abandons a write that was opened only to see whether it could be."""
-
-
-def check_output(flag: str, path: str, suffixes: Collection[str], inputs: Iterable[str]) -> None:
-    """Refuse a file of the wrong kind, one that is an input, or one that cannot be written."""
-    target = as_path(path)
-    if target.suffix.lower() not in suffixes:
-        raise ValueError(f"{flag} cannot write {path!r}; end it in one of {', '.join(suffixes)}")
-    for source in map(as_path, inputs):
-        if _is_file(target) and _is_file(source) and target.samefile(source):
-            raise ValueError(f"{flag} would overwrite the input {path!r}; choose another name")
-    with suppress(_Rehearsal), atomic_write(target):
-        raise _Rehearsal
-
-
-def _is_file(path: Path) -> bool:
-    with suppress(OSError):
-        return path.is_file()
-    return False
-
-
 def locate_initial(text: str, points: str) -> tuple[str, str | int | None]:
     """The file and the column that `--initial` names."""
-    if _is_file(as_path(text)):
+    if is_file(text):
         return text, None
     file, _, name = text.rpartition(":")
-    return (file, column(name)) if _is_file(as_path(file)) else (points, column(text))
+    return (file, column(name)) if is_file(file) else (points, column(text))
 
 
-def read_initial(text: str, points: str, count: int, decimal: Any) -> np.ndarray:
+def read_initial(text: str, points: str, count: int, decimal: Mark) -> np.ndarray:
     """One finite value for each of `count` points."""
     file, name = locate_initial(text, points)
     try:
@@ -65,17 +43,17 @@ def read_initial(text: str, points: str, count: int, decimal: Any) -> np.ndarray
     return table
 
 
-def _read(file: str, name: str | int, decimal: Any) -> np.ndarray:
+def _read(file: str, name: str | int, decimal: Mark) -> np.ndarray:
     return read_points(file, columns=name, decimal=decimal)[:, 0]
 
 
-def _find(file: str, name: str | int, decimal: Any) -> np.ndarray | None:
+def _find(file: str, name: str | int, decimal: Mark) -> np.ndarray | None:
     with suppress(ValueError):
         return _read(file, name, decimal)
     return None
 
 
-def _values(file: str, decimal: Any) -> np.ndarray:
+def _values(file: str, decimal: Mark) -> np.ndarray:
     """The column that `--out` or `write_points` wrote, or the only one that there is."""
     for name in (NAME, "value"):
         if (found := _find(file, name, decimal)) is not None:

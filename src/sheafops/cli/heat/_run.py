@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sheafops.cli.heat._files import NAME, check_output, locate_initial, read_initial
+from sheafops.cli._outputs import check_outputs
+from sheafops.cli.heat._files import NAME, locate_initial, read_initial
 from sheafops.cli.heat._values import NormSpec
 from sheafops.io import read_points, write_points
 from sheafops.io.internal import DegreesWarning, UnusedColumnWarning, as_path, atomic_write, matches
@@ -77,10 +78,7 @@ def _read(arguments: argparse.Namespace) -> tuple[np.ndarray, np.ndarray | None]
     inputs = [arguments.points]
     if arguments.initial is not None:
         inputs.append(locate_initial(arguments.initial, arguments.points)[0])
-    if arguments.out is not None:
-        check_output("--out", arguments.out, (".npy", ".csv", ".ply"), inputs)
-    if arguments.plot is not None:
-        check_output("--plot", arguments.plot, (".png", ".jpg", ".pdf", ".svg"), inputs)
+    check_outputs({"--out": arguments.out, "--plot": arguments.plot}, inputs)
     points = read_points(arguments.points, columns=arguments.columns, decimal=arguments.decimal)
     count, ambient = points.shape
     if arguments.norm.name == "randers" and len(arguments.norm.parameters) != ambient:

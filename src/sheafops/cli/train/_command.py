@@ -4,18 +4,17 @@ import argparse
 import json
 import statistics
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sheafops.cli.train._recipes import Recipe
     from sheafops.nn import NodeFit
 
-_MODELS = ("diffusion", "continuous", "convolution", "polynomial", "nonlinear", "gcn", "mlp")
+MODELS = ("diffusion", "continuous", "convolution", "polynomial", "nonlinear", "gcn", "mlp")
 _MAPS = ("identity", "diagonal", "householder", "cayley", "exponential", "general", "connection")
 _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 _SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
-    "model": ("the network", {"choices": _MODELS}),
+    "model": ("the network", {"choices": MODELS}),
     "maps": ("the kind of restriction map", {"choices": _MAPS}),
     "stalk": ("the size of the restriction maps", {"type": int, "metavar": "D"}),
     "channels": ("the number of channels", {"type": int, "metavar": "N"}),
@@ -55,9 +54,10 @@ def add_parser(commands: Any) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    _check_outputs(arguments)
+    from sheafops.cli._outputs import check_outputs
     from sheafops.io import read_graph
 
+    check_outputs({"--json": arguments.json, "--save": arguments.save}, [arguments.graph])
     data = read_graph(arguments.graph, splits=arguments.splits, seed=arguments.seed)
     from sheafops.cli.train._recipes import run_splits
 
@@ -74,7 +74,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _finish(arguments: argparse.Namespace, recipe: "Recipe", fits: list["NodeFit"]) -> None:
-    import sheafops as so
+    from sheafops import save
     from sheafops.io.internal import atomic_write
 
     best = max(range(len(fits)), key=lambda split: fits[split].validation_accuracy)
@@ -88,25 +88,9 @@ def _finish(arguments: argparse.Namespace, recipe: "Recipe", fits: list["NodeFit
         with atomic_write(arguments.json) as file:
             file.write(json.dumps(report, indent=2).encode() + b"\n")
     if arguments.save:
-        so.save(arguments.save, fits[best].model)
+        save(arguments.save, fits[best].model)
         print(f"saved the model of split {best}; load it with")
         print(f"so.load({arguments.save!r}, like={recipe.source()})")
-
-
-def _check_outputs(arguments: argparse.Namespace) -> None:
-    """Refuse a path that cannot be written before training, not after."""
-    from sheafops.io.internal import check_target
-
-    taken = {Path(arguments.graph).expanduser().resolve()}
-    for name in (name for name in (arguments.json, arguments.save) if name is not None):
-        path = Path(name).expanduser().resolve()
-        try:
-            check_target(path)
-        except OSError as error:
-            raise ValueError(f"cannot write {name!r}: {error}; choose another path") from None
-        if path in taken:
-            raise ValueError(f"{name!r} is named twice; give each file a path of its own")
-        taken.add(path)
 
 
 def _line(split: int, fit: "NodeFit") -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sheafops._base.checks import choice, whole_number
+from sheafops._base.checks import whole_number
 from sheafops.nn import GraphNetwork, LabeledGraph, NodeFit, fit_nodes
 
 _FEW_LABELS = 500
@@ -16,7 +16,6 @@ _HOMOPHILOUS = 0.3
 _BASELINE_WIDTH = 64
 _TRAINING = ("learning_rate", "weight_decay", "epochs", "patience", "monitor")
 _OF_SHEAVES = ("maps", "stalk", "pooled", "low_pass", "high_pass")
-MODELS = ("diffusion", "continuous", "convolution", "polynomial", "nonlinear", "gcn", "mlp")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,10 +63,8 @@ _LIGHTER = {"dropout": 0.2, "input_dropout": 0.2, "weight_decay": 1e-5}
 
 def choose_preset(data: LabeledGraph) -> str:
     """The name of a preset, from the graph and the first split's training labels."""
-    if (
-        _adjusted_homophily(data.labels, np.asarray(data.graph.complex.edges), data.train[0])
-        > _HOMOPHILOUS
-    ):
+    edges = np.asarray(data.graph.complex.edges)
+    if _adjusted_homophily(data.labels, edges, data.train[0]) > _HOMOPHILOUS:
         return "homophilous"
     return "few labels" if data.train[0].sum() < _FEW_LABELS else "heterophilous"
 
@@ -91,7 +88,7 @@ class Recipe:
     training: dict[str, Any]
 
     @classmethod
-    def of(cls, data: LabeledGraph, options: dict[str, Any]) -> "Recipe":
+    def of(cls, data: LabeledGraph, options: dict[str, object]) -> "Recipe":
         """The preset that suits the data, except where `options` differ."""
         preset = choose_preset(data)
         network = dataclasses.asdict(dataclasses.replace(PRESETS[preset], **options))
@@ -124,7 +121,7 @@ class Recipe:
 
 
 def run_splits(
-    data: LabeledGraph, options: dict[str, Any], seed: int, progress: bool
+    data: LabeledGraph, options: dict[str, object], seed: int, progress: bool
 ) -> Iterator[tuple[Recipe, NodeFit]]:
     """Settle the recipe on the first split's validation nodes, and train it on each split."""
     recipe = Recipe.of(data, options)
@@ -145,8 +142,8 @@ def run_splits(
         yield recipe, recipe.fit(data, split, seed, progress)
 
 
-def _as_model(model: str, network: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    if choice(model, "the model", MODELS) == "nonlinear":
+def _as_model(model: str, network: dict[str, object], options: dict[str, object]) -> dict:
+    if model == "nonlinear":
         return network | {"nonlinearity": "tanh"}
     if model not in ("gcn", "mlp"):
         return network | {"update": model}

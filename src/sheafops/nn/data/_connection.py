@@ -1,6 +1,6 @@
 """Orthogonal transports between the local principal directions of a graph's features."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -11,10 +11,13 @@ _NUDGE = 1e-6
 
 
 def local_transports(
-    features: Any, edges: Int[np.ndarray, "m 2"], real: Bool[np.ndarray, " m"], stalk: int
+    features: np.ndarray | scipy.sparse.csr_array,
+    edges: Int[np.ndarray, "m 2"],
+    real: Bool[np.ndarray, " m"],
+    stalk: int,
 ) -> Float[np.ndarray, "m stalk stalk"]:
     """The transport from tail to head on each edge. Only `real` edges make nodes neighbours."""
-    nodes, width = features.shape
+    nodes, width = cast(tuple[int, int], features.shape)
     if stalk > width:
         raise ValueError(f"{width} features have no {stalk} principal directions; lower stalk")
     generic = np.random.default_rng(0).uniform(size=width)

@@ -1,17 +1,20 @@
 """Graphs with labelled nodes and splits."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, final
 
 import networkx as nx
 import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Int
+from numpy.typing import ArrayLike
 
 from sheafops._base.checks import number, whole_number
 from sheafops.nn.data._graph import Graph, require_graph
 from sheafops.topology import CellComplex
+
+Splits = int | Sequence[ArrayLike] | Mapping[str, ArrayLike] | np.ndarray
 
 _PARTS = ("train", "validation", "test")
 _SHARES = (0.48, 0.32, 0.2)
@@ -46,14 +49,16 @@ class LabeledGraph:
     validation: Bool[np.ndarray, "splits nodes"]
     test: Bool[np.ndarray, "splits nodes"]
 
-    def __init__(self, graph: Graph, labels: Any, *, splits: Any = 10, seed: int = 0) -> None:
+    def __init__(
+        self, graph: Graph, labels: ArrayLike, *, splits: Splits = 10, seed: int = 0
+    ) -> None:
         require_graph(graph)
         labels = _read_labels(labels, np.asarray(graph.mask))
         if np.iterable(splits):
             masks = _read_masks(splits, labels)
         else:
             masks = _make_masks(
-                labels, whole_number(splits, "splits", 1), whole_number(seed, "seed", 0)
+                labels, whole_number(splits, "splits", 1), whole_number(seed, "seed")
             )
         fields = {"graph": graph, "labels": labels, **dict(zip(_PARTS, masks, strict=True))}
         for name, value in fields.items():
@@ -67,7 +72,7 @@ class LabeledGraph:
         features: str | list[str] | None = None,
         label: str = "label",
         weight: str | None = None,
-        splits: Any = 10,
+        splits: Splits = 10,
         seed: int = 0,
     ) -> "LabeledGraph":
         """A networkx graph with attributes, made undirected and simple, in its own node order.
@@ -136,10 +141,8 @@ def homophily_graph(
         >>> float((tail == head).mean())
         0.1
     """
-    classes, width = (
-        whole_number(num_classes, "num_classes", 2),
-        whole_number(num_features, "num_features", 1),
-    )
+    classes = whole_number(num_classes, "num_classes", 2)
+    width = whole_number(num_features, "num_features", 1)
     nodes = whole_number(num_nodes, "num_nodes", 3 * classes)
     if number(homophily, "homophily") > 1:
         raise ValueError(f"homophily is a share of the edges, from 0 to 1, not {homophily}")
@@ -172,15 +175,11 @@ def _sample_pairs(
     return np.column_stack([first, stops[first] - (totals[first] - picks)])
 
 
-def _numbers(labels: Any) -> np.ndarray:
-    labels = np.asarray(labels)
+def _read_labels(given: ArrayLike, real: np.ndarray) -> np.ndarray:
+    labels = np.ma.filled(given, 0)
     if labels.dtype.kind not in "biuf" or not np.isfinite(labels).all() or (labels % 1).any():
         raise ValueError("the labels must be whole numbers: classes from 0, or -1 for no label")
-    return labels.astype(float)
-
-
-def _read_labels(labels: Any, real: np.ndarray) -> np.ndarray:
-    labels = np.where(np.ma.getmask(labels), -1, _numbers(np.ma.filled(labels, 0)))
+    labels = np.where(np.ma.getmask(given), -1, labels.astype(float))
     labels = labels[:, 0] if labels.shape == (len(real), 1) else labels
     if labels.shape != real.shape:
         raise ValueError(f"the labels need shape {real.shape}, one per node, not {labels.shape}")
@@ -233,7 +232,7 @@ def _make_masks(labels: np.ndarray, splits: int, seed: int) -> np.ndarray:
     return masks
 
 
-def _node_features(graph: nx.Graph, names: str | list[str] | None) -> Any:
+def _node_features(graph: nx.Graph, names: str | list[str] | None) -> object:
     if names is None:
         names = [n for n in ("features", "x") if nx.get_node_attributes(graph, n)][:1]
         if not names:

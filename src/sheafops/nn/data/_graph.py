@@ -1,6 +1,6 @@
 """A graph with features, as networks take it, and batches of such graphs."""
 
-import dataclasses
+import copy
 from collections.abc import Sequence
 from typing import Any, Literal, final
 
@@ -55,7 +55,7 @@ class Graph(eqx.Module):
     num_graphs: int = eqx.field(static=True)
     transports: Float[Array, "edges stalk stalk"] | None
 
-    def __init__(self, complex: CellComplex, features: Any) -> None:
+    def __init__(self, complex: CellComplex, features: object) -> None:
         require_complex(complex)
         if complex.dim > 1:
             raise ValueError("a network runs on nodes and edges alone: pass complex.skeleton(1)")
@@ -201,11 +201,9 @@ class Graph(eqx.Module):
         parts = (self._features.values, pattern.rows.columns, pattern.rows.offsets)
         return scipy.sparse.csr_array(tuple(map(np.array, parts)), shape=pattern.shape)
 
-    def _replace(self, **changes: Any) -> "Graph":
-        graph = object.__new__(Graph)
-        for field in dataclasses.fields(self):
-            value = changes.get(field.name, getattr(self, field.name))
-            object.__setattr__(graph, field.name, value)
+    def _replace(self, **changes: object) -> "Graph":
+        graph = copy.copy(self)
+        vars(graph).update(changes)
         return graph
 
 
@@ -217,7 +215,7 @@ def require_graph(graph: object) -> None:
         )
 
 
-def _poolable(values: Any, reduction: str) -> Array:
+def _poolable(values: ArrayLike, reduction: str) -> Array:
     array = array_module(values).asarray(values)
     if array.dtype.kind == "c" and reduction != "max":
         return jnp.asarray(array)
@@ -254,6 +252,6 @@ def _padding(total: int | None, used: int, what: str) -> int:
     return 0 if total is None else int(total - used)
 
 
-def _joined(arrays: Sequence[Any], padding: int) -> np.ndarray:
+def _joined(arrays: Sequence[object], padding: int) -> np.ndarray:
     joined = np.concatenate([np.asarray(array) for array in arrays])
     return np.pad(joined, [(0, padding)] + [(0, 0)] * (joined.ndim - 1))

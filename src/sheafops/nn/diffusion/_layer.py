@@ -1,7 +1,7 @@
 """A layer: restriction maps, a normalisation, a lifted nonlinearity and an update rule."""
 
 from collections.abc import Callable
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -16,12 +16,11 @@ from sheafops.nn._inputs import accepts, floats
 from sheafops.nn.data._graph import Graph, require_graph
 from sheafops.nn.diffusion._maps import EdgeMaps, LearnedMaps, Signal
 from sheafops.nn.lifted._potentials import as_map
-from sheafops.nn.lifted._sigma import is_norm, lift_sigma, require_callable
+from sheafops.nn.lifted._sigma import Sigma, is_norm, lift_sigma, require_callable
 from sheafops.operators import Operator, lift
-from sheafops.operators.internal import named
 from sheafops.sheaves import Sheaf
-from sheafops.sheaves.internal import coboundary_of, degree_scaling
-from sheafops.sparse.internal import BlockDiagonal, blockwise, inverse_root
+from sheafops.sheaves.internal import coboundary_of, degree_scaling, orthogonal_scaling
+from sheafops.sparse.internal import blockwise, inverse_root
 
 # The shift of each normalisation.
 NORMALIZATIONS = {"augmented": 1.0, "symmetric": 0.0, "none": None}
@@ -146,40 +145,17 @@ class SheafLayer(HoldsFunctions):
             return None
         if maps[0].ndim == 3 and not getattr(self.maps, "orthogonal_columns", False):
             return degree_scaling(coboundary_of(F, 0), shift)
-        nodes = F.cochains(0)
-        # Learned maps are equal at the two ends of a loop, which then adds nothing to D.
-        roots = _degree_roots(F, maps, shift, loops_vanish=isinstance(self.maps, LearnedMaps))
-        if self.nonlinearity is None:  # As full blocks, `fuse` takes them into its matrix.
-            roots = blockwise.full(roots, nodes.shape[1])
-        return named(BlockDiagonal(roots, nodes.num_cells), nodes, nodes, "D^(−1/2)")
+        return orthogonal_scaling(
+            F.complex,
+            F.cochains(0),
+            maps,
+            shift,
+            loops_vanish=isinstance(self.maps, LearnedMaps),
+            full_blocks=self.nonlinearity is None,
+        )
 
 
-def _degree_roots(F: Sheaf, maps: EdgeMaps, shift: float, *, loops_vanish: bool) -> Array:
-    """(D + shift·I)^(−1/2) for maps with orthogonal columns, which seldom needs eigenvectors."""
-    (tail, head), ends, count = maps, F.complex.edges, F.complex.num_cells(0)
-    # The two maps of a loop act on one node, so d holds their difference.
-    is_loop = ends[:, 0] == ends[:, 1]
-    on_loop = is_loop.reshape(-1, *[1] * (tail.ndim - 1))
-    maps = jnp.where(on_loop, head - tail, tail), jnp.where(on_loop, 0, head)
-
-    def diagonal() -> Array:
-        squares = jnp.concatenate([(m * m).sum(axis=1) if m.ndim == 3 else m * m for m in maps])
-        return inverse_root(jax.ops.segment_sum(squares, ends.T.ravel(), count) + shift)
-
-    if tail.ndim < 3 or loops_vanish:
-        return diagonal()
-    side, weights = tail.shape[2], F.complex.weights
-
-    def full() -> Array:  # A difference of orthogonal maps need not have orthogonal columns.
-        squares = jnp.concatenate([blockwise.matmul(m.mT, m) for m in maps])
-        degrees = jax.ops.segment_sum(squares, ends.T.ravel(), count)
-        return inverse_root(degrees + shift * jnp.eye(side, dtype=tail.dtype)[None])
-
-    has_loops = jnp.any(is_loop if weights is None else is_loop & (weights != 0))
-    return jax.lax.cond(has_loops, full, lambda: blockwise.full(diagonal(), side))
-
-
-def _lifted(sigma: Any, F: Sheaf) -> Operator:
+def _lifted(sigma: Sigma, F: Sheaf) -> Operator:
     """σ on the edges. Those of weight zero keep it away from 0, where it may not be finite."""
     weights = F.complex.weights
     if weights is None or is_norm(sigma):
@@ -191,7 +167,7 @@ def _if_present(sigma: Callable[[Array], Array], vector: Array, weight: Array) -
     return sigma(jnp.where(weight == 0, 1, vector))
 
 
-def checked_part(part: Any, what: str) -> Any:
+def checked_part(part: object, what: str) -> Callable:
     """The maps or the update of a layer. A class that needs no arguments stands for an instance."""
     part = part() if isinstance(part, type) and accepts(part, 0) else part
     arguments = ARGUMENTS[what]
@@ -212,7 +188,7 @@ def _signal(graph: Graph, x: ArrayLike) -> Signal:
     return x
 
 
-def _checked(maps: Any, edges: int, side: int, dtype: Any) -> EdgeMaps:
+def _checked(maps: EdgeMaps, edges: int, side: int, dtype: np.dtype) -> EdgeMaps:
     shapes = [np.shape(part) for part in maps] if isinstance(maps, tuple | list) else []
     allowed = [(edges,), (edges, side), *[(edges, s[1], side) for s in shapes if len(s) == 3]]
     if side < 1 or len(shapes) != 2 or shapes[0] != shapes[1] or shapes[0] not in allowed:

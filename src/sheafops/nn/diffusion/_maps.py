@@ -15,16 +15,12 @@ from sheafops._base.checks import choice, whole_number
 from sheafops._base.host import take
 from sheafops.nn._dense import uniform
 from sheafops.nn.data._graph import Graph
-from sheafops.nn.diffusion import _orthogonal
+from sheafops.nn.diffusion._orthogonal import cayley, exponential, householder
 
 Signal = Float[Array, "nodes stalk channels"]
 EdgeMaps = tuple[Float[Array, "edges ..."], Float[Array, "edges ..."]]
 
-_ORTHOGONAL = {
-    "householder": _orthogonal.householder,
-    "cayley": _orthogonal.cayley,
-    "exponential": _orthogonal.exponential,
-}
+_ORTHOGONAL = {"householder": householder, "cayley": cayley, "exponential": exponential}
 LEARNED = ("diagonal", *_ORTHOGONAL, "general")
 
 
@@ -114,21 +110,16 @@ class LearnedMaps(eqx.Module):
         weighted: bool = True,
         key: PRNGKeyArray,
     ) -> None:
-        self.kind, self.stalk = (
-            choice(kind, "the kind of maps", LEARNED),
-            whole_number(stalk, "stalk", 1),
-        )
-        rows, channels = (
-            whole_number(stalk if rows is None else rows, "rows", 1),
-            whole_number(channels, "channels", 1),
-        )
+        self.kind = choice(kind, "the kind of maps", LEARNED)
+        self.stalk = whole_number(stalk, "stalk", 1)
+        rows = whole_number(stalk if rows is None else rows, "rows", 1)
+        channels = whole_number(channels, "channels", 1)
         outputs = {"diagonal": stalk, "general": stalk**2}.get(kind, stalk * (stalk - 1) // 2)
         seen = 1 if pooled else rows
         self.weight = uniform(key, 0, (2, seen, channels, outputs), 2 * seen * channels)
-        is_gated = weighted and kind in _ORTHOGONAL
-        self.gate = (
-            uniform(key, 1, (2, rows, channels, 1), 2 * rows * channels) if is_gated else None
-        )
+        self.gate = None
+        if weighted and kind in _ORTHOGONAL:
+            self.gate = uniform(key, 1, (2, rows, channels, 1), 2 * rows * channels)
 
     @property
     def orthogonal_columns(self) -> bool:

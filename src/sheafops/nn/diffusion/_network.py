@@ -20,10 +20,11 @@ from sheafops.nn.diffusion._updates import (
     SheafFlow,
     SheafPolynomial,
 )
+from sheafops.operators import Operator
 from sheafops.sheaves import Sheaf
 from sheafops.sparse.internal import BlockSparse
 
-UPDATES: dict[str, Callable[..., Any]] = {
+UPDATES: dict[str, Callable] = {
     "diffusion": SheafDiffusion,
     "continuous": SheafFlow,
     "convolution": SheafConvolution,
@@ -85,15 +86,15 @@ class GraphNetwork(eqx.Module):
         features: int,
         outputs: int,
         *,
-        maps: str | Callable[..., Any] = "householder",
-        update: str | Callable[..., Any] = "diffusion",
+        maps: str | Callable = "householder",
+        update: str | Callable = "diffusion",
         stalk: int = 3,
         channels: int = 16,
         layers: int = 2,
         dropout: float = 0.0,
         input_dropout: float = 0.0,
         pooled: bool = False,
-        normalization: str | Callable[..., Any] = "augmented",
+        normalization: str | Callable[[Sheaf], Operator] = "augmented",
         nonlinearity: Callable[[Array], Array] | None = None,
         low_pass: bool = False,
         high_pass: bool = False,
@@ -164,13 +165,13 @@ class GraphNetwork(eqx.Module):
         return kept.apply(weight) + self.encoder.bias
 
 
-def _named_maps(name: str, rows: int, pooled: bool) -> Callable[..., Any]:
+def _named_maps(name: str, rows: int, pooled: bool) -> Callable:
     if choice(name, "maps", MAPS) in LEARNED:
         return eqx.Partial(LearnedMaps, name, rows=rows, pooled=pooled)
     return IdentityMaps() if name == "identity" else ConnectionMaps()
 
 
-def _factory(given: Callable[..., Any], what: str) -> Callable[..., Any]:
+def _factory(given: Callable, what: str) -> Callable:
     """What makes each layer's part, from such a function or from the part itself."""
     if accepts(given, 2, "key") and not _is_part(given, ARGUMENTS[what]):
         return given
@@ -178,7 +179,7 @@ def _factory(given: Callable[..., Any], what: str) -> Callable[..., Any]:
     return lambda *_, key: part
 
 
-def _is_part(given: Callable[..., Any], arguments: tuple[str, ...]) -> bool:
+def _is_part(given: Callable, arguments: tuple[str, ...]) -> bool:
     """A part may take a key as a factory does. It is then a module, or names its first argument."""
     if isinstance(given, type) or not accepts(given, len(arguments)):
         return False

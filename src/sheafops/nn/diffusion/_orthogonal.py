@@ -8,7 +8,6 @@ import functools
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +70,7 @@ def _lower(angles: Sequence[Batch], d: int) -> dict[tuple[int, int], Batch]:
     return dict(zip(((i, j) for i in range(d) for j in range(i)), angles, strict=True))
 
 
-def _skew(angles: Sequence[Batch], diagonal: Batch, d: int) -> list[list[Any]]:
+def _skew(angles: Sequence[Batch], diagonal: Batch, d: int) -> list[list[Batch]]:
     entries = _lower(angles, d)
     entries |= {(j, i): -angle for (i, j), angle in entries.items()}
     return [[entries.get((i, j), diagonal) for j in range(d)] for i in range(d)]

@@ -105,9 +105,8 @@ class SheafPolynomial(eqx.Module):
         key: PRNGKeyArray,
     ) -> None:
         self.step = SheafDiffusion(stalk, channels, activation=activation, key=key)
-        self.coefficients = on_device(
-            np.array([1.0, 1.0] + [0.0] * (whole_number(degree, "degree", 1) - 1))
-        )
+        degree = whole_number(degree, "degree", 1)
+        self.coefficients = on_device(np.array([1.0, 1.0] + [0.0] * (degree - 1)))
 
     def __call__(self, x: Signal, laplacian: Laplacian, dropout: Pointwise) -> Signal:
         return self.step(x, lambda x: eqx.Partial(self._filter, laplacian(x)), dropout)

@@ -62,17 +62,16 @@ def check_finslerian(
     """
     require_callable(sigma, "sigma", "nn.Tied(dim, key=key)")
     dim = getattr(sigma, "dim", None) if dim is None else dim
-    whole_number(dim, "dim, the dimension of the vectors,", 1)
+    dim = whole_number(dim, "dim, the dimension of the vectors,", 1)
     whole_number(samples, "samples", 1)
     if np.ndim(tolerance) or not 0 < floats(tolerance, "tolerance") < 1:
         raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance}")
     if not is_concrete(sigma):
         raise ValueError("check_finslerian needs known weights; call it outside jit and grad")
-    units = np.random.default_rng(0).normal(size=(samples, dim or 0))
+    units = np.random.default_rng(0).normal(size=(samples, dim))
     units /= np.linalg.norm(units, axis=1, keepdims=True)
-    values, jacobians = map(
-        np.stack, zip(*(_probe(sigma, s * units) for s in _SCALES), strict=True)
-    )
+    probes = [_probe(sigma, scale * units) for scale in _SCALES]
+    values, jacobians = map(np.stack, zip(*probes, strict=True))
     if not (np.isfinite(values).all() and np.isfinite(jacobians).all()):
         return Verdict(False, False, False, False)
     values /= np.reshape(_SCALES, (-1, 1, 1))
@@ -107,7 +106,7 @@ def _probe(sigma: Sigma, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @eqx.filter_jit
-def _values_and_jacobians(sigma: Any, vectors: Any) -> tuple[Array, Array]:
+def _values_and_jacobians(sigma: Any, vectors: np.ndarray) -> tuple[Array, Array]:
     fn = sigma.legendre if is_norm(sigma) else as_map(sigma)
     values = jax.vmap(lambda x: floats(fn(x), "sigma's value"))(vectors)
     if values.shape != vectors.shape:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from sheafops._base.functions import HoldsFunctions, as_pytree
-from sheafops._base.host import real_array
+from sheafops._base.host import Values, real_array
 from sheafops.nn._inputs import floats
 from sheafops.nn.lifted._potentials import as_map
 from sheafops.nn.lifted._sigma import Sigma, is_norm, lift_sigma, require_callable
@@ -61,7 +61,7 @@ class LiftedLayer(HoldsFunctions):
         return x - jnp.asarray(size, x.dtype) * L(x)
 
     def flow(
-        self, A: Operator, x: ArrayLike, t: Any, *, params: PyTree = None, **options: Any
+        self, A: Operator, x: ArrayLike, t: Values, *, params: PyTree = None, **options: Any
     ) -> Array:
         """The solution of x' = −Aᵀσ(Ax) at time or times `t`, with the options of `so.diffuse`."""
         return diffuse(self.operator(A, params=params).fuse(), x, t, **options)
@@ -92,7 +92,7 @@ def _share(potential: Sigma, x: Array, *params: PyTree) -> Array:
     return jnp.broadcast_to(value / max(x.size, 1), x.shape)
 
 
-def _require_linear(A: Any) -> None:
+def _require_linear(A: object) -> None:
     if not isinstance(A, Operator):
         raise ValueError(
             "the layer's first argument must be a linear operator, such as F.d() or "

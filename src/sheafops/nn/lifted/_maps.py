@@ -1,7 +1,7 @@
 """Nonlinearities that act on one stalk."""
 
 from collections.abc import Callable
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -33,9 +33,9 @@ class Gradient(eqx.Module):
         [3.0, 2.0]
     """
 
-    potential: Callable[..., Any]
+    potential: Callable[..., ArrayLike]
 
-    def __init__(self, potential: Callable[..., Any]) -> None:
+    def __init__(self, potential: Callable[..., ArrayLike]) -> None:
         require_callable(potential, "the potential", "nn.PLaplacian(3)")
         self.potential = as_pytree(potential)
 
@@ -197,7 +197,7 @@ def _missed_slopes(activation: Activation, W: Weights) -> Float[Array, " width"]
     return jnp.where(jnp.isfinite(missed), missed, 0)
 
 
-def checked_activation(activation: Any) -> Activation:
+def checked_activation(activation: Activation) -> Activation:
     require_callable(activation, "activation", "jax.nn.relu")
     return as_pytree(activation)
 
@@ -218,7 +218,7 @@ def _paired_frame(key: PRNGKeyArray, gain: Array, dim: int, width: int) -> Weigh
     return rows / jnp.sqrt(jnp.where(gain > 0, gain, 1))
 
 
-def _check_sizes(dim: int, width: int, key: Any) -> None:
+def _check_sizes(dim: int, width: int, key: PRNGKeyArray) -> None:
     whole_number(dim, "dim", 1)
     whole_number(width, "width", 1)
     require_key(key)

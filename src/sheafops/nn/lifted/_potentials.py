@@ -3,7 +3,7 @@
 Each depends on |x|² alone, so the Laplacian does not depend on how edges are oriented.
 """
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -118,7 +118,7 @@ def _arguments(x: ArrayLike, own: Array, given: ArrayLike | None) -> tuple[_Scal
     return jnp.sum(x * x), parameter
 
 
-def _number(value: Any, name: str, least: float) -> _Scalar:
+def _number(value: ArrayLike, name: str, least: float) -> _Scalar:
     number = stored(value, name)
     if number.ndim:
         raise ValueError(

@@ -1,6 +1,6 @@
 """A cochain on a graph, with the disagreement along each edge."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,19 +13,20 @@ from sheafops.plot._style import (
     MUTED,
     TINTS,
     Scale,
-    flat_axes,
+    axes,
     ink_on,
     number,
     real,
     shorten,
     write,
 )
-from sheafops.plot.cells._layout import STEPS, Layout, lay_out, require_drawable
+from sheafops.plot.cells._layout import STEPS, Layout, Positions, lay_out, require_drawable
 from sheafops.sheaves import Cosheaf, Sheaf
 from sheafops.sheaves.internal import step_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
 
 MAX_EDGES = 100_000
 # Up to this many cells, the numbers are written out.
@@ -36,11 +37,7 @@ Show = Callable[[int], None]
 
 
 def cochain(
-    F: Sheaf | Cosheaf,
-    values: ArrayLike,
-    *,
-    positions: ArrayLike | Mapping[Hashable, ArrayLike] | None = None,
-    ax: "Axes | None" = None,
+    F: Sheaf | Cosheaf, values: ArrayLike, *, positions: Positions = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw a 0-cochain f at the nodes, and its disagreement ‖(d f)(e)‖ on each edge e.
 
@@ -72,7 +69,7 @@ def cochain(
 
 
 def draw_cochains(
-    F: Sheaf | Cosheaf, frames: np.ndarray, positions: Any, ax: "Axes | None"
+    F: Sheaf | Cosheaf, frames: np.ndarray, positions: Positions, ax: "Axes | None"
 ) -> tuple["Axes", Show]:
     """Draw the graph, on scales that suit all the frames. The function returned shows one."""
     d, K = step_up(F, 0), F.complex
@@ -92,7 +89,7 @@ def draw_cochains(
     gaps[gaps < 1e-6 * _lengths(np.abs(flat) @ abs(matrix).T, d.codomain)] = 0
     layout, written = lay_out(K, positions), K.num_cells(0) + K.num_cells(1) <= _MAX_WRITTEN
     width, height = layout.inches(1.7 if written else 0.9, _MARGIN, 7.0)
-    ax = flat_axes(ax, (max(width, 3.0) + 1.0, max(height, 2.4) + 0.7))
+    ax = axes(ax, (max(width, 3.0) + 1.0, max(height, 2.4) + 0.7))
     layout.frame(ax, _MARGIN)
     edges = _draw_edges(ax, layout, gaps, "‖∂*f‖" if isinstance(F, Cosheaf) else "‖df‖", written)
     nodes = _draw_nodes(ax, layout, flat, d.domain, K.labels if written else None)
@@ -138,16 +135,19 @@ def _draw_edges(ax: "Axes", layout: Layout, gaps: np.ndarray, name: str, written
     return show
 
 
-def _draw_nodes(ax: "Axes", layout: Layout, flat: np.ndarray, space: Space, labels: Any) -> Show:
+def _draw_nodes(
+    ax: "Axes", layout: Layout, flat: np.ndarray, space: Space, labels: Sequence[Hashable] | None
+) -> Show:
     from matplotlib.collections import EllipseCollection
     from matplotlib.colors import to_rgba
 
     scalar, planar = (space.stalk_sizes == 1).all(), (space.stalk_sizes == 2).all()
     levels = flat if scalar else _lengths(flat, space)
     scale, radius = Scale.of(levels), (0.2 if planar else 0.14) * layout.unit
-    placing: dict[str, Any] = {"offsets": layout.nodes, "offset_transform": ax.transData}
-    discs = EllipseCollection(2 * radius, 2 * radius, 0, units="xy", zorder=2, **placing)
-    discs.set(edgecolor=MUTED, linewidth=min(0.8, 20 / len(layout.nodes)))
+    discs = EllipseCollection(2 * radius, 2 * radius, 0, units="xy", zorder=2, offsets=layout.nodes)
+    discs.set(
+        offset_transform=ax.transData, edgecolor=MUTED, linewidth=min(0.8, 20 / len(layout.nodes))
+    )
     ax.add_collection(discs)
     needles = None
     if planar:
@@ -176,8 +176,8 @@ def _draw_nodes(ax: "Axes", layout: Layout, flat: np.ndarray, space: Space, labe
 
 
 def _captions(
-    ax: "Axes", layout: Layout, labels: Any, radius: float, planar: bool
-) -> tuple[list[Any], list[tuple[Any, str]]]:
+    ax: "Axes", layout: Layout, labels: Sequence[Hashable] | None, radius: float, planar: bool
+) -> tuple[list["Text"], list[tuple["Text", str]]]:
     """Short names go in the discs. Values go outside, in the widest gap between the edges."""
     names, numbers = [], []
     inside = not planar and all(len(str(label)) <= 3 for label in labels or ())

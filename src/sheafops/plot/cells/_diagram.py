@@ -1,16 +1,17 @@
 """An operator as spaces and arrows."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sheafops.operators import Operator
 from sheafops.operators.internal import outline
-from sheafops.plot._style import INK, MUTED, TINTS, flat_axes, shorten, write
+from sheafops.plot._style import INK, MUTED, TINTS, axes, shorten, write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
 
 MAX_FACTORS = 40
 _COLUMNS, _WRAP = 5, 36
@@ -46,7 +47,7 @@ def diagram(L: Operator, *, ax: "Axes | None" = None) -> "Axes":
     places = _places(spaces, symbols)
     low, high = places.min(axis=0) - [0.7, 0.45], places.max(axis=0) + np.array([0.7, 0.45])
     high[1] += 0.2 * max(symbol.count("\n") for symbol in symbols)
-    ax = flat_axes(ax, tuple(high - low + 0.1))
+    ax = axes(ax, tuple(high - low + 0.1))
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
     size = float(np.clip(13 * min(ax.bbox.size / (high - low)) / ax.figure.dpi / 0.78, 6, 13))
@@ -77,7 +78,7 @@ def _places(spaces: list[str], symbols: list[str]) -> np.ndarray:
     return np.stack([(np.cumsum(gaps) - gaps)[column], -1.3 * rows], axis=1)
 
 
-def _draw_spaces(ax: "Axes", spaces: list[str], places: np.ndarray, size: float) -> list[Any]:
+def _draw_spaces(ax: "Axes", spaces: list[str], places: np.ndarray, size: float) -> list["Text"]:
     families = [space.partition("(")[2] for space in spaces]
     order, boxes = list(dict.fromkeys(families)), []
     for space, family, place in zip(spaces, families, places, strict=True):
@@ -87,7 +88,7 @@ def _draw_spaces(ax: "Axes", spaces: list[str], places: np.ndarray, size: float)
     return boxes
 
 
-def _draw_arrow(ax: "Axes", source: Any, target: Any, symbol: str, size: float) -> None:
+def _draw_arrow(ax: "Axes", source: "Text", target: "Text", symbol: str, size: float) -> None:
     start, end = np.array(source.get_position()), np.array(target.get_position())
     style = {"arrowstyle": "-|>", "color": MUTED, "linewidth": 1.2, "shrinkA": 4, "shrinkB": 4}
     clips = {"patchA": source.get_bbox_patch(), "patchB": target.get_bbox_patch()}

@@ -1,11 +1,12 @@
 """Where the nodes and edges of a complex go on the page."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import networkx as nx
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import shortest_path
 
 from sheafops.plot._style import real
@@ -15,6 +16,8 @@ from sheafops.topology import CellComplex
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Positions = ArrayLike | Mapping[Hashable, ArrayLike] | None
 
 # The most nodes that are placed automatically; the time grows with their square.
 MAX_PLACED = 500
@@ -52,7 +55,7 @@ def require_drawable(sheaf: Sheaf | Cosheaf) -> None:
         raise ValueError("the complex has no nodes, so there is nothing to draw; give it some")
 
 
-def lay_out(complex: CellComplex, positions: Any) -> Layout:
+def lay_out(complex: CellComplex, positions: Positions) -> Layout:
     ends = np.asarray(complex.edges)
     nodes = _place(complex.num_cells(0), ends) if positions is None else _read(complex, positions)
     lengths = np.linalg.norm(nodes[ends[:, 1]] - nodes[ends[:, 0]], axis=1)
@@ -61,7 +64,7 @@ def lay_out(complex: CellComplex, positions: Any) -> Layout:
     return Layout(nodes, _curves(nodes, ends, unit), unit)
 
 
-def _read(complex: CellComplex, positions: Any) -> np.ndarray:
+def _read(complex: CellComplex, positions: object) -> np.ndarray:
     if isinstance(positions, Mapping):
         if missing := [label for label in complex.labels if label not in positions]:
             raise ValueError(f"positions lacks the node {missing[0]!r}; place every node")

@@ -1,5 +1,6 @@
 """The matrix of a linear operator, and its eigenvalues."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from sheafops.plot._style import (
     FAINT,
     MUTED,
     Scale,
-    flat_axes,
+    axes,
     ink_on,
     number,
     real,
@@ -60,13 +61,12 @@ def blocks(L: Operator, *, ax: "Axes | None" = None) -> "Axes":
     typical = np.median(np.abs(image[image != 0])) if image.any() else largest
     if not written and largest > 5 * typical:  # A heavy diagonal would bleach all the rest.
         scale.colors.set_norm(AsinhNorm(typical, -largest, largest))
-    norm: Any = scale.colors.norm
     sides = np.maximum(np.array([width, height]) * min(0.5, 6 / longest), 1.5)
-    ax = flat_axes(ax, (sides[0] + (0.9 if written else 1.7), sides[1] + 1.2))
+    ax = axes(ax, (sides[0] + (0.9 if written else 1.7), sides[1] + 1.2))
     ax.imshow(
         np.ma.masked_equal(image, 0),
         cmap=scale.colors.cmap.with_extremes(bad="white"),
-        norm=norm,
+        norm=scale.colors.norm,  # pyright: ignore[reportArgumentType]
         extent=(0, width, height, 0),
         interpolation="nearest",
         aspect="equal" if longest <= 8 * min(height, width) else "auto",
@@ -100,7 +100,7 @@ def _pooled(matrix: Any) -> np.ndarray:
     return np.where(high >= -low, high, low)
 
 
-def _rule(axis: Any, line: Any, space: Space) -> None:
+def _rule(axis: Any, line: Callable, space: Space) -> None:
     """Name the cells along one side, and draw lines between them."""
     axis.set_label_text(shorten(space))
     axis.set_tick_params(length=0, labelsize="small")
@@ -147,7 +147,7 @@ def spectrum(
             f"eigenvalues must be finite and of shape (k,), such as so.spectrum(L, k)[0]; "
             f"got shape {values.shape}"
         )
-    ax = flat_axes(ax, (5.5, 3.5))
+    ax = axes(ax, (5.5, 3.5))
     marker, size = "oxs+^"[len(ax.lines) % 5], np.clip(36 / np.sqrt(len(values)), 1.5, 6)
     (line,) = ax.plot(np.sort(values), marker=marker, markersize=size, linestyle="none")
     restyle(line, {"label": label, **style})

@@ -1,13 +1,11 @@
 """A small sheaf, with every stalk and map written out."""
 
-from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from sheafops.plot._style import MUTED, TINTS, flat_axes, number, shorten, write
-from sheafops.plot.cells._layout import STEPS, Layout, lay_out, require_drawable
+from sheafops.plot._style import MUTED, TINTS, axes, number, shorten, write
+from sheafops.plot.cells._layout import STEPS, Layout, Positions, lay_out, require_drawable
 from sheafops.sheaves import Cosheaf, Sheaf
 from sheafops.sheaves.internal import incidence_maps
 from sheafops.topology.internal import level_of, nodes_of_cells
@@ -23,12 +21,7 @@ _MARGIN = 0.2
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def sheaf(
-    F: Sheaf | Cosheaf,
-    *,
-    positions: ArrayLike | Mapping[Hashable, ArrayLike] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+def sheaf(F: Sheaf | Cosheaf, *, positions: Positions = None, ax: "Axes | None" = None) -> "Axes":
     """Draw each cell's stalk, and each restriction map as an arrow with its matrix.
 
     A cosheaf's arrows run the other way, with its extension maps. A matrix larger than 4×4 shows
@@ -62,7 +55,7 @@ def sheaf(
     widest = max((len(text.split("\n")[0]) for level in texts for text in level), default=0)
     layout = lay_out(K, positions)
     per_edge = (2.1 + 0.16 * widest) * (1.3 if K.dim == 2 else 1.0)
-    ax = flat_axes(ax, layout.inches(per_edge, _MARGIN, 14.0))
+    ax = axes(ax, layout.inches(per_edge, _MARGIN, 14.0))
     layout.frame(ax, _MARGIN)
     room = 72 / ax.figure.dpi * min(ax.bbox.size / np.ptp(layout.bounds(_MARGIN), axis=0))
     size = float(np.clip(10.5 * room * layout.unit / (0.9 * 72 * per_edge), 6.0, 11.0))

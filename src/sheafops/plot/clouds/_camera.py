@@ -1,9 +1,10 @@
 """From where to look at a cloud in space, and which way is up."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
 
 from sheafops.plot._style import real
@@ -37,7 +38,9 @@ class Camera(NamedTuple):
         return (points - self.center) @ self.basis.T
 
 
-def choose_camera(samples: Samples, interest: np.ndarray | None, view: Any, up: Any) -> Camera:
+def choose_camera(
+    samples: Samples, interest: np.ndarray | None, view: ArrayLike | None, up: str | None
+) -> Camera:
     """The view asked for, or the one that shows most of the shape and of the `interest` on it."""
     if up is not None and up not in _UPS:
         raise ValueError(f"up must be one of {', '.join(_UPS)}, not {up!r}")
@@ -94,7 +97,9 @@ def _footing(unit: np.ndarray, axis: int) -> float:
         return 0.0
 
 
-def _merit(basis: np.ndarray, unit: np.ndarray, targets: np.ndarray, normals: Any) -> float:
+def _merit(
+    basis: np.ndarray, unit: np.ndarray, targets: np.ndarray, normals: np.ndarray | None
+) -> float:
     """The area of the silhouette, times how squarely the targets are seen."""
 
     def locate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sheafops.finsler import PointCloud
-from sheafops.plot._style import MUTED, Scale, axes, real
+from sheafops.plot._style import MUTED, Palette, Scale, axes, number, real
 from sheafops.plot.clouds._camera import Camera, choose_camera
-from sheafops.plot.clouds._samples import Samples, coordinates, sample
+from sheafops.plot.clouds._samples import Samples, Shape, coordinates, sample
 from sheafops.plot.clouds._splats import Canvas, splat
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ class Scene(NamedTuple):
     canvas: Canvas
 
 
-_SCENES: "weakref.WeakKeyDictionary[Any, Scene]" = weakref.WeakKeyDictionary()
+_SCENES: "weakref.WeakKeyDictionary[object, Scene]" = weakref.WeakKeyDictionary()
 
 
 def scene_of(ax: "Axes") -> Scene | None:
@@ -40,7 +40,7 @@ def field(
     *,
     label: str | None = None,
     limits: tuple[float, float] | None = None,
-    cmap: Any = None,
+    cmap: Palette = None,
     colorbar: bool = True,
     view: tuple[float, float] | None = None,
     up: str | None = None,
@@ -80,19 +80,48 @@ def field(
             f"values must have shape ({count},), one for each point, not {array.shape}; "
             "draw one channel or time at once"
         )
-    samples = sample(points)
-    shown = samples.gather(array.reshape(-1))
-    scale, camera = Scale.of(shown, limits, cmap), choose_camera(samples, salience(shown), view, up)
-    ax = axes(ax)
-    draw_cloud(ax, samples, camera)(shown, scale)
-    if samples.points.shape[1] == 1:
-        ax.set_ylabel(label or "")
-    elif colorbar:
-        scale.bar(ax, label)
+    frames = array.reshape(1, count)
+    ax, show = draw_fields(points, frames, ax, label, limits, cmap, colorbar, view, up)
+    show(0)
     return ax
 
 
-def salience(values: np.ndarray) -> np.ndarray:
+def draw_fields(
+    points: Shape,
+    frames: np.ndarray,
+    ax: "Axes | None",
+    label: str | None = None,
+    limits: ArrayLike | None = None,
+    cmap: Palette = None,
+    colorbar: bool = True,
+    view: ArrayLike | None = None,
+    up: str | None = None,
+) -> tuple["Axes", Callable[[int], None]]:
+    """Draw the shape, in a view that suits all the frames. The function returned shows one."""
+    samples = sample(points)
+    shown = np.stack([samples.gather(frame) for frame in frames])
+    scale = Scale.of(shown, limits, cmap)
+    camera = choose_camera(samples, _salience(shown[len(shown) // 2]), view, up)
+    ax = axes(ax, flat=False)
+    recolor, is_graph = draw_cloud(ax, samples, camera), samples.points.shape[1] == 1
+    if is_graph:
+        ax.set_ylabel(label or "")
+    elif colorbar:
+        bar = scale.bar(ax, label)
+        if len(frames) > 1:  # Numerals of one width leave room for those of every later frame.
+            bar.ax.yaxis.set_major_formatter(lambda value, _: number(value).ljust(7, "\u2007"))
+    low, high = scale.colors.get_clim()
+
+    def show(frame: int) -> None:
+        if limits is None and not is_graph and len(frames) > 1:
+            ends = Scale.of(shown[frame]).colors.get_clim()
+            scale.colors.set_clim(np.abs(ends).max() * np.array([-1, 1]) if low == -high else ends)
+        recolor(shown[frame], scale)
+
+    return ax, show
+
+
+def _salience(values: np.ndarray) -> np.ndarray:
     """How far each value stands out from the rest."""
     finite = np.isfinite(values)
     return np.where(finite, np.abs(values - np.median(values[finite] if finite.any() else 0)), 0)

@@ -1,6 +1,7 @@
 """Unit balls of co-norms, and indicatrices over a cloud."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ from sheafops.finsler import Euclidean, Norm, PointCloud
 from sheafops.finsler.internal import NormLike
 from sheafops.nn.internal import floats
 from sheafops.operators.internal import rows_of
-from sheafops.plot._style import FAINT, INK, Scale, flat_axes, restyle
+from sheafops.plot._style import FAINT, INK, Scale, axes, restyle
 from sheafops.plot.clouds._camera import choose_camera
 from sheafops.plot.clouds._field import Scene, draw_cloud, label_plane, scene_of
 from sheafops.plot.clouds._samples import Samples, sample
@@ -50,7 +51,7 @@ def unit_ball(
     dim = max(2, norm.dim or 2) if isinstance(norm, Norm) else 2
     directions = _circle(360) @ np.eye(2, dim)
     curve = directions[:, :2] / _legendre(norm, directions[None])[1][0]
-    ax = flat_axes(ax, (4.5, 4.5))
+    ax = axes(ax, (4.5, 4.5))
     (line,) = ax.plot(*curve.T, label=label)
     restyle(line, style)
     if np.isfinite(curve).all():
@@ -100,12 +101,12 @@ def indicatrices(
 
     norm, samples = _checked(norm), sample(points)
     _check_fit(norm, samples, count)
-    ax = flat_axes(ax)
+    ax = axes(ax)
     scene = scene_of(ax) or _backdrop(ax, samples)
     chosen, gap = _spread(samples, scene, count)
     frames = _tangent_frames(samples, chosen)
     if isinstance(norm, Norm) and norm.num_points is not None:
-        norm = rows_of(norm, samples.rows[chosen])
+        norm = cast(Norm, rows_of(norm, samples.rows[chosen]))
     images, sizes = _legendre(norm, _circle(96) @ frames)
     curves = images / sizes @ frames.mT @ frames
     longest = np.nan_to_num(np.linalg.norm(curves, axis=-1)).max() or 1.0
@@ -132,7 +133,7 @@ def _legend(ax: "Axes") -> None:
     ax.legend(loc="upper center", ncols=3, fontsize="small", frameon=False, **place)
 
 
-def _checked(norm: NormLike) -> Any:
+def _checked(norm: NormLike) -> Callable:
     if norm is not None and (isinstance(norm, type) or not callable(norm)):
         raise ValueError(
             f"norm must be a norm such as finsler.Lp(3), or a function J, not {norm!r}"
@@ -140,7 +141,7 @@ def _checked(norm: NormLike) -> Any:
     return Euclidean() if norm is None else norm
 
 
-def _check_fit(norm: Any, samples: Samples, count: int) -> None:
+def _check_fit(norm: Callable, samples: Samples, count: int) -> None:
     ambient = samples.points.shape[1]
     if ambient == 1 or (ambient == 3 and samples.normals is None):
         raise ValueError("indicatrices need points in the plane, or on a surface in space")
@@ -158,8 +159,8 @@ def _circle(steps: int) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _images(norm: Any, covectors: jax.Array) -> jax.Array:
-    def at_point(norm: Any, covectors: jax.Array) -> jax.Array:
+def _images(norm: Callable, covectors: jax.Array) -> jax.Array:
+    def at_point(norm: Callable, covectors: jax.Array) -> jax.Array:
         images = jax.vmap(norm.legendre if isinstance(norm, Norm) else norm)(covectors)
         return floats(images, "the value of J")
 
@@ -169,7 +170,7 @@ def _images(norm: Any, covectors: jax.Array) -> jax.Array:
     )
 
 
-def _legendre(norm: Any, covectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _legendre(norm: Callable, covectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """J and F* on covectors of shape (points, directions, D). F* is NaN unless positive."""
     dim = covectors.shape[-1]
     try:

@@ -1,13 +1,16 @@
 """The points of a cloud as discs that together cover its shape."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from sheafops.finsler import PointCloud
 from sheafops.plot._style import real
+
+Shape = PointCloud | ArrayLike
 
 # More points than this are finer than the picture's pixels, and are thinned at random.
 MAX_POINTS = 300_000
@@ -39,7 +42,7 @@ class Samples(NamedTuple):
         return np.bincount(self.owners[shown], values[shown]) / np.bincount(self.owners[shown])
 
 
-def coordinates(points: Any) -> Float[np.ndarray, "n D"]:
+def coordinates(points: Shape) -> Float[np.ndarray, "n D"]:
     """The checked coordinates of a cloud or an array."""
     array = points.points if isinstance(points, PointCloud) else real(points, "points")
     if array.ndim != 2 or not array.size or array.shape[1] > 3:
@@ -52,7 +55,7 @@ def coordinates(points: Any) -> Float[np.ndarray, "n D"]:
     return array
 
 
-def sample(cloud: Any) -> Samples:
+def sample(cloud: Shape) -> Samples:
     """Merge copies, leave out far outliers, and find the size and tilt of each disc."""
     points = coordinates(cloud)
     if isinstance(cloud, PointCloud):
@@ -85,7 +88,9 @@ def _in_frame(points: np.ndarray) -> Bool[np.ndarray, " m"]:
     return ((points >= low - margin) & (points <= high + margin)).all(axis=1)
 
 
-def _discs(points: np.ndarray, cloud: Any, rows: np.ndarray) -> tuple[np.ndarray, Any, int]:
+def _discs(
+    points: np.ndarray, cloud: Shape, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None, int]:
     extent = _extent(points)
     if len(points) <= 2 * _NEIGHBORS:
         return np.full(len(points), 0.02 * extent), None, 0

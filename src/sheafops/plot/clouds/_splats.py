@@ -95,10 +95,8 @@ def _fragments(
     within = (centers[:, :2] - cells - 0.5).astype(np.float32)
     reaches = np.ceil(radii).astype(int)
     for reach in np.unique(reaches):
-        steps, group = (
-            np.arange(-reach, reach + 1, dtype=np.int32),
-            np.flatnonzero(reaches == reach),
-        )
+        steps = np.arange(-reach, reach + 1, dtype=np.int32)
+        group = np.flatnonzero(reaches == reach)
         for discs in np.array_split(group, 1 + len(group) * len(steps) ** 2 // _BATCH):
             dx = steps.astype(np.float32)[None, None, :] - within[discs, 0, None, None]
             dy = steps.astype(np.float32)[None, :, None] - within[discs, 1, None, None]

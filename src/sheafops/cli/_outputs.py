@@ -1,0 +1,39 @@
+"""The files that a command writes."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+from sheafops.io.internal import as_path, atomic_write
+
+_SUFFIXES = {"--out": (".npy", ".csv", ".ply"), "--plot": (".png", ".jpg", ".pdf", ".svg")}
+
+
+class _Abandoned(Exception):
+    """Ends a write that was opened only to see whether it could be."""
+
+
+def check_outputs(outputs: Mapping[str, str | None], inputs: Sequence[str]) -> None:
+    """Before the long work, refuse a file of the wrong kind, named twice, or not writable."""
+    taken = set()
+    for flag, path in outputs.items():
+        if path is None:
+            continue
+        target, suffixes = as_path(path), _SUFFIXES.get(flag)
+        if suffixes and target.suffix.lower() not in suffixes:
+            raise ValueError(
+                f"{flag} cannot write {path!r}; end it in one of {', '.join(suffixes)}"
+            )
+        if is_file(path) and any(
+            is_file(name) and target.samefile(as_path(name)) for name in inputs
+        ):
+            raise ValueError(f"{flag} would overwrite the input {path!r}; choose another name")
+        with suppress(_Abandoned), atomic_write(target):
+            raise _Abandoned
+        if target.resolve() in taken:
+            raise ValueError(f"{path!r} is named twice; give each file a path of its own")
+        taken.add(target.resolve())
+
+
+def is_file(path: str) -> bool:
+    return os.path.isfile(as_path(path))  # noqa: PTH113 (never raises)
