@@ -29,6 +29,8 @@ from sheafops.geometry.cloud._sampling import (
     typical_radius,
 )
 from sheafops.geometry.cloud._tangents import Tangents, tangent_geometry
+from sheafops.geometry.mesh._mesh import Mesh
+from sheafops.geometry.triangles._triangulate import triangulate
 
 # The default cutoff, beyond which a Gaussian adds little to a neighbourhood.
 _CUTOFF = 3.0
@@ -199,6 +201,34 @@ class PointCloud:
         tails = np.concatenate([first[edges[:, 0]], first[self._copies[repeats]]])
         heads = np.concatenate([first[edges[:, 1]], repeats.astype(np.int32)])
         return Pairs.from_ends(tails, heads, len(self)).edges()
+
+    def triangulate(self) -> Mesh:
+        """Join the points of a surface by triangles, as a `Mesh` with the same rows.
+
+        Each point proposes the triangles at the corners of its Voronoi cell within its tangent
+        plane (Boltcheva and Lévy, 2017). Where four points lie on a circle, as on a grid, both
+        diagonals get half the weight. If the points are noisy, the triangles are measured on a
+        smoothed copy of them. An outlier is in no triangle, and counts as a copy of the nearest
+        point that is. The cloud's bandwidth, kernel and neighbour count play no part.
+
+        A warning reports outliers, and a sample that is too coarse to trust.
+
+        Raises:
+            ValueError: If the dimension is not 2, or the points form no surface.
+
+        Examples:
+            >>> from sheafops import finsler
+            >>> sphere = finsler.manifolds.Sphere().sample(1000)
+            >>> mesh = finsler.PointCloud(sphere).triangulate()
+            >>> mesh.faces.shape, round(float(mesh.volumes.sum()), 1)
+            ((1996, 3), 12.5)
+        """
+        if self.dim != 2:
+            raise ValueError(
+                f"triangles need a surface, but the cloud has dimension {self.dim}; "
+                "pass dim=2 to PointCloud if it is one, or else use finsler.stable_laplacian"
+            )
+        return triangulate(self.points, self.period, self._distinct, self._copies)
 
     def _settings(self) -> dict[str, Any]:
         """The constructor's arguments other than the points, as JSON values."""

@@ -1,0 +1,1 @@
+"""Triangles from the points of a surface."""

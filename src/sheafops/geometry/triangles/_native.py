@@ -1,0 +1,49 @@
+"""The compiled inner loops. `_portable` says what each one computes."""
+
+import ctypes
+import functools
+from importlib import resources
+
+import numpy as np
+
+_VERSION = 1
+
+
+@functools.cache
+def library() -> ctypes.CDLL | None:
+    """The library, or None if it was not built, or was built from other sources."""
+    try:
+        loaded = ctypes.CDLL(str(resources.files("sheafops.geometry.triangles") / "_triangles.so"))
+        return loaded if loaded.sheafops_triangles_version() == _VERSION else None
+    except (AttributeError, OSError):
+        return None
+
+
+def _call(name: str, sizes: tuple[int, ...], *arrays: np.ndarray) -> int:
+    """Call a function of sizes and then arrays. Other threads run meanwhile."""
+    function = getattr(library(), f"sheafops_{name}")
+    packed = [np.ascontiguousarray(array) for array in arrays]
+    return function(*map(ctypes.c_int64, sizes), *(ctypes.c_void_p(a.ctypes.data) for a in packed))
+
+
+def corners(
+    offsets: np.ndarray, squares: np.ndarray, shifts: np.ndarray, rims: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    count, k = squares.shape
+    found = np.empty((2 * count * (k + 5), 4), np.int32)
+    reach, steepness = np.empty((2, count))
+    size = _call("corners", (count, k), offsets, squares, shifts, rims, found, reach, steepness)
+    return found[:size], reach, steepness
+
+
+def fit(offsets: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    shares = np.empty(squares.shape)
+    _call("fit", squares.shape, offsets, squares, shares)
+    return shares
+
+
+def select(faces: np.ndarray, edges: np.ndarray, wings: np.ndarray, sure: int) -> np.ndarray:
+    taken = np.empty(len(faces), bool)
+    sizes = len(faces), sure, faces.max(initial=0) + 1, edges.max(initial=0) + 1, wings.shape[2]
+    _call("select", sizes, faces.astype(np.int32), edges.astype(np.int32), wings, taken)
+    return taken

@@ -1,0 +1,89 @@
+"""Measuring how far the points scatter about their surface, and taking that scatter out."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from sheafops.geometry.cloud._neighbours import Sites
+from sheafops.geometry.triangles._loops import loops
+from sheafops.geometry.triangles._patches import Patches, visit_patches
+
+# Noise below this share of the spacing is left alone: it adds about a thousandth to the area.
+_NEGLIGIBLE = 0.03
+# The scatter about a fit is noise if twice the neighbours raise it by less than this factor.
+_PLATEAU = 1.3
+# Small patches understate a scatter of more than this share of their radius, and show no sheet.
+_THICK = 0.25
+# No point moves farther than this many deviations of the noise, which spares the sharp features.
+_FARTHEST = 4.0
+
+
+def _steps(patches: Patches) -> tuple[Float[np.ndarray, "b D"], Float[np.ndarray, " b"]]:
+    """The step from each point to a fitted quadratic, and its deviation under noise of size one."""
+    shares = loops().fit(patches.in_three_dimensions(), patches.squares)
+    deviations = np.sqrt(np.einsum("bk,bk->b", shares, shares) + shares.sum(axis=1) ** 2)
+    return np.einsum("bk,bki->bi", shares, patches.offsets), deviations
+
+
+class _Scatter(NamedTuple):
+    """What fits to k neighbours show at a typical point."""
+
+    noise: float
+    radius: float
+    roundness: float
+
+
+def _scatter(sites: Sites, k: int) -> _Scatter:
+    def measure(patches: Patches) -> np.ndarray:
+        steps, deviations = _steps(patches)
+        # Half of all normal deviates are smaller than 0.6745.
+        noise = np.linalg.norm(steps, axis=1) / (0.6745 * deviations + 1e-300)
+        return np.array([noise, np.sqrt(patches.squares[:, -1]), patches.roundness(k)])
+
+    return _Scatter(*np.median(np.hstack(visit_patches(sites, sites.sample(512), k, measure)), 1))
+
+
+def estimate_noise(sites: Sites) -> tuple[float, int]:
+    """The deviation of the noise across the surface, and the neighbours needed to average it out.
+
+    Noise scatters points about a fit alike at every scale, whereas the shape's own detail scatters
+    them more about a wider fit. The deviation is zero if there is no noise worth removing.
+    """
+    counts = [k for k in (12, 24, 48, 96, 192, 384) if 4 * k <= len(sites)]
+    scatter = functools.cache(functools.partial(_scatter, sites))
+    for k, wider in itertools.pairwise(counts):
+        noise, radius, roundness = scatter(k)
+        if roundness < 0.25:  # The patches lie along scan lines.
+            continue
+        spacing = radius * np.sqrt(np.pi / k)
+        if noise < _NEGLIGIBLE * spacing:
+            break
+        wide = scatter(wider)
+        if wide.noise < _PLATEAU * noise and wide.noise < _THICK * wide.radius:
+            needed = 16 + 60 * wide.noise / spacing
+            return wide.noise, min(int(max(needed, 1.5 * k)), len(sites) // 4)
+        if noise < 0.7 * _THICK * radius:
+            break
+    return 0.0, 0
+
+
+def denoising_steps(sites: Sites) -> Float[np.ndarray, "n D"] | None:
+    """The move that takes each point onto the surface, or None if the points are clean.
+
+    The fits are quadratic, so they do not shrink a curved shape as planes would.
+    """
+    noise, k = estimate_noise(sites) if sites.points.shape[1] > 2 else (0.0, 0)
+    if not noise:
+        return None
+    moves = np.empty_like(sites.points)
+
+    def move(patches: Patches) -> None:
+        steps = _steps(patches)[0]
+        lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+        moves[patches.rows] = steps / np.maximum(lengths / (_FARTHEST * noise), 1)
+
+    visit_patches(sites, sites.tree.indices, k, move)
+    return moves

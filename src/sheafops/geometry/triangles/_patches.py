@@ -1,0 +1,67 @@
+"""The nearest neighbours of some points, in the form that the inner loops take."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from sheafops._base.threads import in_parallel
+from sheafops.geometry.cloud._neighbours import CHUNK, Sites
+
+Result = TypeVar("Result")
+
+
+class Patches(NamedTuple):
+    """The k nearest neighbours of b points, nearest first."""
+
+    rows: Int[np.ndarray, " b"]
+    others: Int[np.ndarray, "b k"]
+    offsets: Float[np.ndarray, "b k D"]
+    squares: Float[np.ndarray, "b k"]
+
+    def in_three_dimensions(self) -> Float[np.ndarray, "b k 3"]:
+        """The offsets, padded with zeros or projected on each patch's three principal axes."""
+        _, k, ambient = self.offsets.shape
+        if ambient <= 3:
+            return self.offsets if ambient == 3 else np.pad(self.offsets, [(0, 0), (0, 0), (0, 1)])
+        lengths = np.sqrt(self.squares)[..., None]
+        units = self.offsets / lengths
+        if ambient <= max(k, 3) or k < 3:
+            return self.offsets @ np.linalg.eigh(units.mT @ units)[1][..., -3:]
+        values, vectors = np.linalg.eigh(units @ units.mT)
+        return lengths * vectors[..., -3:] * np.sqrt(np.abs(values[:, None, -3:]))
+
+    def roundness(self, k: int) -> Float[np.ndarray, " b"]:
+        """The second principal variance of the k nearest over the first: zero along a line."""
+        offsets = self.offsets[:, :k] - self.offsets[:, :k].mean(axis=1, keepdims=True)
+        gram = offsets.mT @ offsets if offsets.shape[2] <= k else offsets @ offsets.mT
+        values = np.linalg.eigvalsh(gram)
+        return values[:, -2] / values[:, -1]
+
+    def subset(self, chosen: np.ndarray) -> "Patches":
+        return Patches(*(part[chosen] for part in self))
+
+
+def shortest(sites: Sites, vectors: Float[np.ndarray, "... D"]) -> Float[np.ndarray, "... D"]:
+    """Differences of points, taken the shortest way round a periodic box."""
+    if sites.period is None:
+        return vectors
+    side = sites.period
+    return vectors - side * np.rint(vectors / np.where(side > 0, side, np.inf))
+
+
+def visit_patches(
+    sites: Sites, rows: np.ndarray, k: int, visit: Callable[[Patches], Result]
+) -> list[Result]:
+    """The results of `visit`, called from several threads on chunks of the rows."""
+
+    def work(rows: np.ndarray) -> Result:
+        distances, others = sites.nearest(rows, k)
+        offsets = sites.points.take(others, axis=0)
+        offsets -= sites.points[rows, None]
+        return visit(Patches(rows, others, shortest(sites, offsets), distances**2))
+
+    size = max(1, CHUNK // (2 * k * max(3, sites.points.shape[1])))
+    _ = sites.tree  # Built once, before the threads start.
+    return in_parallel(work, np.array_split(rows, -(-len(rows) // size)))
