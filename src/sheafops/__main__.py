@@ -2,7 +2,7 @@
 
 import sys
 
-from sheafops.cli import main
+from sheafops.cli.internal import main
 
 if __name__ == "__main__":
     sys.exit(main())

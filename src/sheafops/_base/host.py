@@ -63,6 +63,11 @@ def array_module(*arrays: object) -> ModuleType:
     return np if is_concrete(arrays) else jnp
 
 
+def conjugate(array: Array) -> Array:
+    """The complex conjugate. A real array is returned itself, so caches still know it."""
+    return on_device(array_module(array).conj(array)) if np.iscomplexobj(array) else array
+
+
 def on_host(indices: Numbers, caller: str = "this step") -> np.ndarray:
     """Indices of a complex's cells, for work that cannot be traced."""
     if not is_concrete(indices):

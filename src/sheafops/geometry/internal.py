@@ -9,4 +9,3 @@ from sheafops.geometry.cloud._stencil import (
     paper_stencil,
     stable_stencil,
 )
-from sheafops.geometry.mesh._mesh import Surface, surface_of

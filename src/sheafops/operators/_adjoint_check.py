@@ -36,13 +36,15 @@ def check_adjoint(
         require_same(ours, theirs, f"{B!r} cannot be the adjoint of {A!r}")
     rng, trials = np.random.default_rng(seed), 4
     x, y = (rng.normal(size=(*op.domain.shape, trials)) for op in (A, B))
+    if A.domain.is_complex:
+        x, y = (z + 1j * rng.normal(size=z.shape) for z in (x, y))
     sides = []
     for op, given, other in ((A, x, y), (B, y, x)):
-        terms = (np.asarray(op(given), np.float64) * other).reshape(-1, trials)
+        terms = (np.asarray(op(given)) * other.conj()).reshape(-1, trials)
         weights = op.codomain.weights
         sides.append(terms if weights is None else terms * np.asarray(weights).reshape(-1, 1))
     size = max(np.linalg.norm(terms) for terms in sides)
-    gap = np.linalg.norm(sides[0].sum(axis=0) - sides[1].sum(axis=0))
+    gap = np.linalg.norm(sides[0].sum(axis=0) - sides[1].sum(axis=0).conj())
     error = float(gap / size) if size != 0 else 0.0
     rtol = 1000 * float(jnp.finfo(jnp.result_type(float)).eps) if rtol is None else rtol
     if not error <= rtol:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float
 
-from sheafops._base.host import eagerly, is_concrete, stored
+from sheafops._base.host import conjugate, eagerly, is_concrete, stored
 from sheafops.operators._derived import matrix_of
 from sheafops.operators._formula import bracketed
 from sheafops.operators._operator import Flat, Operator
@@ -129,23 +129,27 @@ class Scaled(Combination):
         return Scaled(self.factor, parts[0], self.negation)
 
     def apply(self, x: Flat) -> Flat:
-        return self.factor.astype(x.dtype) * self.operand.apply(x)
+        return self.times(self.operand.apply(x))
+
+    def times(self, y: Flat) -> Flat:
+        return self.factor.astype(y.dtype) * y
 
     def formula(self) -> str:
         known = is_concrete(self.factor) and np.ndim(self.factor) == 0 and self.factor is not None
-        number = f"{float(self.factor):.6g}".replace("-", "−") if known else "c"
+        number = f"{self.factor.item():.6g}".replace("-", "−") if known else "c"
+        number = f"({number.replace('j', 'i')})" if number.endswith("j") else number
         operand = bracketed(self.operand, products=False)
         operand = f"({operand})" if operand.startswith("−") else operand
         return ("−" if self.negation else f"{number}·") + operand
 
     def adjoint(self) -> Operator:
-        return self.map(lambda operand: operand.adjoint())
+        return Scaled(conjugate(self.factor), self.operand.adjoint(), self.negation)
 
     def jacobian(self, x: Flat) -> Operator:
         return self.map(lambda operand: operand.jacobian(x))
 
     def matrix(self) -> scipy.sparse.csr_array:
-        return float(self.factor) * matrix_of(self.operand)
+        return self.factor.item() * matrix_of(self.operand)
 
 
 def factors_of(op: Operator) -> tuple[Operator, ...]:
@@ -195,7 +199,7 @@ def sum_of(operators: Sequence[Operator]) -> Operator:
 def scaled(factor: ArrayLike, op: Operator, negation: bool = False) -> Operator:
     if isinstance(factor, Operator):
         raise ValueError(f"* scales by a number; to compose {op} with {factor}, use @")
-    number = stored(factor, "an operator's factor")
+    number = stored(factor, "an operator's factor", op.codomain.is_complex)
     if number.ndim:
         raise ValueError(
             f"a factor of {op} must be one number, not an array of shape {number.shape}; "

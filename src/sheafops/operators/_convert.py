@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from sheafops._base.host import is_concrete
 from sheafops.operators._derived import has_matrix, matrix_of, require_truly_linear
 from sheafops.operators._operator import Operator
+from sheafops.operators._space import dtype_in
 from sheafops.operators.compiler._evaluate import evaluate
 
 
@@ -21,15 +22,15 @@ def dense_matrix(op: Operator) -> Float[Array, "codomain domain"]:
         require_truly_linear(op)
     elif is_concrete(op):
         return jnp.asarray(matrix_of(op).toarray())
-    return evaluate(op, jnp.eye(op.domain.size))
+    return evaluate(op, jnp.eye(op.domain.size, dtype=dtype_in(op.domain)))
 
 
 def scipy_operator(op: Operator) -> scipy.sparse.linalg.LinearOperator:
-    fused, dtype = op.fuse(), jnp.result_type(float)
+    fused, dtype = op.fuse(), dtype_in(op.domain)
     shape = (op.codomain.size, op.domain.size)
 
     def product(apply: Callable[[Array], Array], x: np.ndarray) -> np.ndarray:
-        if np.iscomplexobj(x):
+        if np.iscomplexobj(x) and not op.domain.is_complex:
             return product(apply, np.real(x)) + 1j * product(apply, np.imag(x))
         return np.array(apply(jnp.array(x.reshape(len(x), -1).astype(dtype))))
 
@@ -41,4 +42,5 @@ def scipy_operator(op: Operator) -> scipy.sparse.linalg.LinearOperator:
 
 @eqx.filter_jit
 def _transposed(op: Operator, y: Array) -> Array:
-    return jax.vjp(op.apply, jnp.zeros((op.domain.size, y.shape[1]), y.dtype))[1](y)[0]
+    _, pull_back = jax.vjp(op.apply, jnp.zeros((op.domain.size, y.shape[1]), y.dtype))
+    return pull_back(y.conj())[0].conj()

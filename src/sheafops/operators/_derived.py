@@ -11,7 +11,7 @@ import scipy.sparse
 from sheafops._base.host import is_concrete
 from sheafops.operators._formula import bracketed
 from sheafops.operators._operator import Flat, Operator
-from sheafops.operators._space import Space, weighed
+from sheafops.operators._space import Space, dtype_in, weighed
 
 
 @final
@@ -33,7 +33,7 @@ class Adjoint(Operator):
     def apply(self, x: Flat) -> Flat:
         zero = jnp.zeros((self.codomain.size, x.shape[1]), x.dtype)
         _, pull_back = jax.vjp(lambda v: checked_apply(self.operand, v), zero)
-        return weighed(pull_back(weighed(x, self.domain))[0], self.codomain, -1)
+        return weighed(pull_back(weighed(x, self.domain).conj())[0].conj(), self.codomain, -1)
 
     def adjoint(self) -> Operator:
         return self.operand
@@ -43,7 +43,7 @@ class Adjoint(Operator):
             scipy.sparse.diags_array(np.ones(X.size) if X.weights is None else np.ravel(X.weights))
             for X in (self.codomain, self.domain)
         )
-        return left.astype(float).power(-1) @ matrix_of(self.operand).T @ right
+        return left.astype(float).power(-1) @ matrix_of(self.operand).conj().T @ right
 
     def formula(self) -> str:
         return f"{bracketed(self.operand)}*"
@@ -78,7 +78,7 @@ class Jacobian(Operator):
 
 
 def checked_apply(op: Operator, x: Flat) -> Flat:
-    """`op.apply(x)` in the dtype of x, with a subclass's usual mistakes named."""
+    """`op.apply(x)` in the precision of x, with a subclass's usual mistakes named."""
     try:
         y = jnp.asarray(op.apply(x))
     except jax.errors.JAXTypeError as error:
@@ -90,28 +90,31 @@ def checked_apply(op: Operator, x: Flat) -> Flat:
             f"{op}.apply returned shape {y.shape} for {x.shape}; it takes flattened cochains with "
             f"a last axis of channels, and must return shape {(op.codomain.size, x.shape[1])}"
         )
-    if jnp.iscomplexobj(y) and not jnp.iscomplexobj(x):
+    if jnp.iscomplexobj(y) and not op.codomain.is_complex:
         raise ValueError(f"{op} returns complex numbers, but {op.codomain} is real")
-    return y.astype(x.dtype)
+    return y.astype(dtype_in(op.codomain, x.dtype))
 
 
 def require_truly_linear(op: Operator) -> None:
     """Try the claim on random cochains before relying on it. Traced values cannot be tried."""
     if not is_concrete(op):
         return
-    u, v = np.random.default_rng(0).normal(size=(2, op.domain.size))
-    images = checked_apply(op, jnp.asarray(np.stack([u, v, u - 2 * v], axis=1)))
+    u, v, w = np.random.default_rng(0).normal(size=(3, op.domain.size))
+    u, c = (u + 1j * w, 2 + 1j) if op.domain.is_complex else (u, 2)
+    images = checked_apply(op, jnp.asarray(np.stack([u, v, u - c * v], axis=1)))
     if is_concrete(images):
         images = np.asarray(images)
-        if np.linalg.norm(images @ [1, -2, -1]) > 1e-2 * np.linalg.norm(images):
+        if np.linalg.norm(images @ [1, -c, -1]) > 1e-2 * np.linalg.norm(images):
             raise ValueError(
-                f"{op} is declared linear, but A(u − 2v) is not A(u) − 2A(v); declare it "
+                f"{op} is declared linear, but A(u − cv) is not A(u) − cA(v); declare it "
                 "nonlinear, and check that it treats each channel on its own"
             )
 
 
 def has_matrix(op: Operator) -> bool:
-    """Whether it, and every operator that it holds, has a `matrix` of its own."""
+    """Whether it, and every operator that it holds, has a `matrix` of its own that stays sparse."""
+    if getattr(op, "fills_in", False):
+        return False
     held = jax.tree.leaves(vars(op), is_leaf=lambda node: isinstance(node, Operator | Space))
     parts = [node for node in held if isinstance(node, Operator)]
     return type(op).matrix is not Operator.matrix and all(map(has_matrix, parts))

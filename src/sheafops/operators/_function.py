@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from sheafops._base.functions import as_pytree
 from sheafops.operators._lift import name_of
+from sheafops.operators._linear import require_one_field
 from sheafops.operators._operator import Flat, Operator
 from sheafops.operators._space import Space, SpaceMismatchError, described, require_spaces
 
@@ -74,6 +75,8 @@ def from_function(
             f"from_function needs a function of a cochain, not {type(fn).__name__}; "
             "for a matrix use so.from_matrix"
         )
+    if linear:
+        require_one_field("the function", domain, codomain)
     op = Function(as_pytree(fn), domain, codomain, bool(linear), name or name_of(fn, "A"))
     jax.eval_shape(op, jnp.zeros(domain.shape))
     return op

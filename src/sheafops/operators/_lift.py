@@ -1,5 +1,7 @@
 """A function of one stalk, applied at every cell."""
 
+import abc
+import dataclasses
 from collections.abc import Callable
 from typing import final
 
@@ -17,6 +19,7 @@ from sheafops.operators._space import (
     Space,
     SpaceMismatchError,
     described,
+    dtype_in,
     require_spaces,
     stalks_of,
 )
@@ -36,12 +39,12 @@ class Lift(Operator):
 
     def on_stalk(self, vector: Array, params: PyTree) -> Array:
         value = jnp.asarray(self.fn(vector) if params is None else self.fn(vector, params))
-        if jnp.iscomplexobj(value):
+        if jnp.iscomplexobj(value) and not self.codomain.is_complex:
             raise ValueError(
                 f"{self.name} returns complex numbers, but {self.codomain} is real; return the "
                 "real part, or both parts as coordinates of a larger stalk"
             )
-        return value.astype(vector.dtype)
+        return value.astype(dtype_in(self.codomain, vector.dtype))
 
     def _on_channels(self, vectors: Array, params: PyTree) -> Array:
         if vectors.shape[-1] == 1:
@@ -78,6 +81,15 @@ class Lift(Operator):
 
     def formula(self) -> str:
         return self.name
+
+
+class Wrapper(eqx.Module):
+    """What the compiler has put around a lifted function. `replace` keeps it."""
+
+    fn: Callable[..., Array]
+
+    @abc.abstractmethod
+    def __call__(self, vector: Array, *params: PyTree) -> Array: ...
 
 
 def rows_of(params: PyTree, cells: np.ndarray | int) -> PyTree:
@@ -154,7 +166,10 @@ def replace(op: Operator, name: str, fn: Callable[..., ArrayLike]) -> Operator:
         return isinstance(node, Lift) and node.name == name
 
     def swap(old: Lift) -> Lift:
-        return _checked(Lift(as_pytree(fn), old.params, old.domain, old.codomain, name))
+        new = as_pytree(fn)
+        if isinstance(old.fn, Wrapper):
+            new = dataclasses.replace(old.fn, fn=new)
+        return _checked(Lift(new, old.params, old.domain, old.codomain, name))
 
     _require_function(fn)
     if not isinstance(op, Operator) or not any(map(is_named, jax.tree.leaves(op, is_named))):
@@ -213,7 +228,8 @@ def _checked(op: Lift) -> Lift:
 
 def _check_shapes(op: Lift, given: tuple[int, ...], wanted: tuple[int, ...] | None) -> None:
     def trial() -> Array:
-        return over_cells(op.on_stalk, jnp.zeros((op.domain.num_cells, *given)), op.params)
+        zeros = jnp.zeros((op.domain.num_cells, *given), dtype_in(op.domain))
+        return over_cells(op.on_stalk, zeros, op.params)
 
     where = f"a stalk of {op.domain}, of shape {given}"
     try:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -13,6 +14,7 @@ from sheafops._base.host import (
     Numbers,
     Values,
     array_module,
+    conjugate,
     on_device,
     real_array,
     stored,
@@ -41,7 +43,8 @@ from sheafops.sparse.internal import (
 class Matrix(Operator):
     """The operator M, or, if `weighted`, W⁻¹ M W with the weights of its codomain and domain.
 
-    The adjoint of either form is the other form of Mᵀ. `symbols` names it and its adjoint.
+    The adjoint of either form is the other form of Mᵀ, conjugated.
+    `symbols` names it and its adjoint.
     """
 
     storage: AbstractMatrix
@@ -72,14 +75,18 @@ class Matrix(Operator):
 
     def adjoint(self) -> Operator:
         symbols = (self.symbols[1], self.symbols[0])
-        return Matrix(self.storage.T, self.codomain, self.domain, symbols, not self.weighted)
+        storage = self.storage.T
+        if self.domain.is_complex:
+            storage = jax.tree.map(conjugate, storage)
+        return Matrix(storage, self.codomain, self.domain, symbols, not self.weighted)
 
     def matrix(self) -> scipy.sparse.csr_array:
         if self.needs_weights:
             return self.unweighted().matrix()
         rows, columns, values = self.storage.entries(self.domain.size)
         shape = (self.codomain.size, self.domain.size)
-        return scipy.sparse.csr_array((np.asarray(values, float), (rows, columns)), shape=shape)
+        values = np.asarray(values, complex if self.domain.is_complex else float)
+        return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
 def named(matrix: AbstractMatrix, domain: Space, codomain: Space, name: str) -> Matrix:

@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from sheafops._base.host import is_concrete, real_array
 from sheafops._base.module import Module
-from sheafops.operators._space import Space
+from sheafops.operators._space import Space, dtype_in
 
 # Inside an expression, cochains travel flattened, with an axis of channels.
 Flat = Float[Array, "size channels"]
@@ -131,7 +131,7 @@ class Operator(Module, _Arrow):
         return self
 
     def __call__(self, x: ArrayLike) -> Array:
-        """Apply to a cochain, each channel on its own. The result has the dtype of `x`."""
+        """Apply to a cochain, each channel on its own. The result has the precision of `x`."""
         from sheafops.operators.compiler._evaluate import evaluate
 
         x = self.domain.check(x)
@@ -150,6 +150,11 @@ class Operator(Module, _Arrow):
         x = self.domain.check(x)
         if self.is_linear:
             return self
+        if self.domain.is_complex or self.codomain.is_complex:
+            raise ValueError(
+                f"the derivative of {self} need not be linear over the complex numbers, so it is "
+                "no operator; use jax.jvp"
+            )
         if x.shape != self.domain.shape:
             raise ValueError(f"each channel has its own Jacobian: linearize {self} at one channel")
         return self.jacobian(x.reshape(-1, 1))
@@ -181,7 +186,7 @@ class Operator(Module, _Arrow):
         return steps
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix of a linear operator on flattened cochains, as float64 CSR."""
+        """The matrix of a linear operator on flattened cochains, as CSR in double precision."""
         from sheafops.operators._derived import matrix_of
 
         self._require_linear("a matrix")
@@ -209,7 +214,8 @@ class Operator(Module, _Arrow):
     def to_lineax(self, *tags: object) -> lineax.AbstractLinearOperator:
         """A lineax operator on cochains, with these lineax tags. Its transpose ignores weights."""
         self._require_linear("a matrix")
-        return lineax.FunctionLinearOperator(self.fuse(), jnp.zeros(self.domain.shape), tags)
+        like = jnp.zeros(self.domain.shape, dtype_in(self.domain))
+        return lineax.FunctionLinearOperator(self.fuse(), like, tags)
 
     def _require_linear(self, what: str) -> None:
         if not self.is_linear:
@@ -257,7 +263,7 @@ class Operator(Module, _Arrow):
     def __truediv__(self, divisor: ArrayLike) -> "Operator":
         if isinstance(divisor, Operator):
             raise ValueError(f"/ divides by a number, not by the operator {divisor}")
-        number = real_array(divisor, "an operator's divisor")
+        number = real_array(divisor, "an operator's divisor", self.codomain.is_complex)
         if is_concrete(number) and not number.all():
             raise ValueError(f"cannot divide {self} by zero")
         return self * (1 / number)

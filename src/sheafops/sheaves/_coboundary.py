@@ -21,7 +21,7 @@ from sheafops._base.host import (
 from sheafops._base.module import Module
 from sheafops._base.threads import in_parallel, slices
 from sheafops.operators.internal import Stalks
-from sheafops.sparse.internal import BlockSparse, Pattern, block_entries
+from sheafops.sparse.internal import BlockSparse, Entries, Pattern, block_entries
 from sheafops.topology import CellComplex
 from sheafops.topology.internal import cell_name, incidence_of, signs_of
 
@@ -58,6 +58,17 @@ class Coboundary(Module):
         if self.pattern is None:
             return BlockSparse(incidence_of(complex, k), self.signed_maps)
         return BlockSparse(self.pattern, eagerly(take, self.signed_maps, self.order))
+
+    def one_end(self, complex: CellComplex, stalks: tuple[Stalks, ...], side: int) -> BlockSparse:
+        """In degree 0, the maps from the edges' tails (side 0) or heads (side 1)."""
+        maps = array_module(self.signed_maps).asarray(self.signed_maps)
+        if self.pattern is None:
+            pattern = incidence_of(complex, 0).one_end(side)
+            return BlockSparse(pattern, on_device((2 * side - 1) * maps[side::2]))
+        ends, rows, columns = coordinates(complex, 0, stalks)
+        kept = np.flatnonzero(ends % 2 == side)
+        entries = Entries(rows[kept], columns[kept], (2 * side - 1) * maps[kept])
+        return BlockSparse.from_entries(entries, self.pattern.shape)
 
 
 def _is_ragged(k: int, stalks: tuple[Stalks, ...]) -> bool:
@@ -102,7 +113,7 @@ def check_commutes(
     def block_norms(matrix: scipy.sparse.csr_array, target: int, source: int) -> Any:
         coo, (a, b) = matrix.tocoo(), (stalks[target], stalks[source])
         rows, columns = (np.repeat(np.arange(s.count), s.sizes) for s in (a, b))
-        entries = (coo.data**2, (rows[coo.row], columns[coo.col]))
+        entries = (abs(coo.data) ** 2, (rows[coo.row], columns[coo.col]))
         return scipy.sparse.csr_array(entries, shape=(a.count, b.count)).power(0.5)
 
     scale = block_norms(upper, k + 2, k + 1) @ block_norms(lower, k + 1, k)

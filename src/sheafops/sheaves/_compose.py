@@ -88,7 +88,7 @@ def _chain(nodes: list[Node], space: Space, names: Names) -> Operator:
 
 def _as_number(node: Node, names: Names) -> Any:
     value = names.get(node.text) if isinstance(node, Name) else node
-    is_number = isinstance(value, int | float) or getattr(value, "shape", None) == ()
+    is_number = isinstance(value, int | float | complex) or getattr(value, "shape", None) == ()
     return value if is_number else None
 
 

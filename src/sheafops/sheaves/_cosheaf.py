@@ -1,6 +1,6 @@
 """Cellular cosheaves."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, final
 
 from jaxtyping import Array, Float
@@ -25,7 +25,7 @@ class Cosheaf(Graded):
     the reciprocals of that sheaf's.
 
     Attributes:
-        dual: The `Sheaf` whose restriction maps are the transposes of these maps.
+        dual: The `Sheaf` whose restriction maps are the conjugate transposes of these maps.
 
     Examples:
         >>> import sheafops as so
@@ -62,13 +62,13 @@ class Cosheaf(Graded):
     def from_maps(
         cls,
         complex: CellComplex,
-        maps: Mapping[Any, Values],
+        maps: Mapping[Any, Values] | Sequence[Values],
         *,
         stalks: Mapping[Any, int] | None = None,
         name: str = "C",
     ) -> "Cosheaf":
         """As `Sheaf.from_maps`, but `maps[face, cell]` takes the cell's stalk to the face's."""
-        structure = _map_input.read_map_dict(complex, maps, stalks, transpose=True)
+        structure = _map_input.read_maps(complex, maps, stalks, transpose=True)
         sheaf = Sheaf._assemble(complex, structure, _dual_name(name))
         sheaf._check_commutes()
         return cls(sheaf)
@@ -90,7 +90,7 @@ class Cosheaf(Graded):
 
     def extension(self, face: Hashable, cell: Hashable) -> Float[Array, "q p"]:
         """The matrix from the stalk of `cell` to that of `face`."""
-        return self.dual.restriction(face, cell).T
+        return self.dual.restriction(face, cell).T.conj()
 
     def chains(self, k: int = 0) -> Space:
         """The space C_k of vectors on the k-cells."""

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from sheafops._base.checks import whole_number
 from sheafops._base.host import Values
 from sheafops._base.module import Module
-from sheafops.operators import Operator, Space, identify
+from sheafops.operators import Operator, Space, block, identify
 from sheafops.operators.internal import Owner, checked_weights, owner_of, stalks_of
 from sheafops.topology import CellComplex
 from sheafops.topology.internal import cell_index, cell_name
@@ -51,6 +51,13 @@ class Graded(Module, _OverComplex):
         if k == self.complex.dim:
             return self.down_laplacian(k)
         return self.up_laplacian(k) + self.down_laplacian(k)
+
+    def dirac(self) -> Operator:
+        """d + δ on the sum of the spaces of all degrees. Its square holds every Hodge Laplacian."""
+        degrees = range(self.complex.dim + 1)
+        ups = {(k + 1, k): self._up(k) for k in degrees[:-1]}
+        maps = ups | {(j, i): up.T for (i, j), up in ups.items()}
+        return block([[maps.get((i, j)) for j in degrees] for i in degrees])
 
     def _degree(self, k: int, low: int = 0, above: int = 0) -> int:
         """`k`, checked to lie between `low` and the complex's dimension plus `above`."""

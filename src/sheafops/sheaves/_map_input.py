@@ -1,6 +1,6 @@
 """Reading restriction maps, as arrays over the edges or as a dict, into incidence order."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -33,13 +33,15 @@ def read_edge_maps(
             "use its graph, K.skeleton(1), or give every map to from_maps"
         )
     n, m = complex.num_cells(0), complex.num_cells(1)
-    tail, head = real_array(tail_maps, "the tail maps"), real_array(head_maps, "the head maps")
+    tail = real_array(tail_maps, "the tail maps", or_complex=True)
+    head = real_array(head_maps, "the head maps", or_complex=True)
     if tail.shape != head.shape or not 1 <= tail.ndim <= 3 or len(tail) != m:
         raise ValueError(
             f"tail and head need one map for each of the {m} edges and the same shape: "
             f"({m}, p, q), ({m}, q) or ({m},); got {tail.shape} and {head.shape}"
         )
     maps = array_module(tail, head).stack([tail, head], axis=1).reshape(2 * m, *tail.shape[1:])
+    maps = maps.conj() if transpose else maps
     if maps.ndim == 1:
         return (Stalks(n, ()), Stalks(m, ())), (maps,)
     if maps.ndim == 2:
@@ -48,21 +50,59 @@ def read_edge_maps(
     return (Stalks(n, maps.shape[2:]), Stalks(m, maps.shape[1:2])), (maps,)
 
 
-def read_map_dict(
+def read_maps(
     complex: CellComplex, maps: object, stalks: object, transpose: bool = False
 ) -> Structure:
     require_complex(complex)
+    if isinstance(maps, list | tuple) and stalks is None:
+        return _read_arrays(complex, maps, transpose)
     if not isinstance(maps, Mapping):
-        raise ValueError(f"maps must be a dict {{(face, cell): matrix}}, not {type(maps).__name__}")
+        raise ValueError(
+            "maps must be a dict {(face, cell): matrix}, or, with no stalks given, a list with an "
+            f"array for each dimension; not {type(maps).__name__}"
+        )
     if not isinstance(stalks, Mapping | None):
         raise ValueError(f"stalks must be a dict {{cell: size}}, not {type(stalks).__name__}")
     reader = _DictReader(complex)
     for cell, size in (stalks or {}).items():
         reader.declare(cell, whole_number(size, f"the dimension of the stalk at {cell!r}"))
     for key, matrix in maps.items():
-        reader.add(key, real_array(matrix, f"the map {key!r}"), transpose)
+        reader.add(key, real_array(matrix, f"the map {key!r}", or_complex=True), transpose)
     all_stalks = tuple(reader.stalks(k) for k in range(complex.dim + 1))
     return all_stalks, tuple(reader.maps(k, all_stalks) for k in range(complex.dim))
+
+
+def _read_arrays(complex: CellComplex, given: Sequence[Values], transpose: bool) -> Structure:
+    if len(given) != complex.dim:
+        raise ValueError(
+            f"maps must be a dict, or a list of {complex.dim} arrays, one for each dimension of "
+            f"face from the nodes up; this list has {len(given)}"
+        )
+    arrays, sizes = [], {}
+    for k, values in enumerate(given):
+        what, count = f"the maps from {cell_name(k)}s", incidence_of(complex, k).num_entries
+        maps = real_array(values, what, or_complex=True)
+        if maps.ndim not in (1, 3) or len(maps) != count:
+            raise ValueError(
+                f"{what} must have shape ({count}, p, q) or ({count},), with one for each of "
+                f"K.incidences({k}); got {maps.shape}"
+            )
+        if transpose:
+            maps = (maps.swapaxes(1, 2) if maps.ndim == 3 else maps).conj()
+        arrays.append(maps)
+        sizes[k] = maps.shape[1:]
+    # Multiples of the identity keep the size of the stalk.
+    shape = next(((sides[1],) for sides in sizes.values() if sides), ())
+    stalks = [Stalks(complex.num_cells(0), shape)]
+    for k, sides in sizes.items():
+        if sides and sides[1:] != shape:
+            raise ValueError(
+                f"the maps into {cell_name(k)}s give them stalks of dimension {sum(shape)}, but the "
+                f"maps from them take dimension {sides[1]}"
+            )
+        shape = sides[:1] or shape
+        stalks.append(Stalks(complex.num_cells(k + 1), shape))
+    return tuple(stalks), tuple(arrays)
 
 
 def locate_incidence(
@@ -108,6 +148,7 @@ class _DictReader:
         k, face, cell = locate_incidence(self.indices, *key)
         self.has_vectors[k] |= matrix.ndim > 0
         self.has_vectors[k + 1] |= matrix.ndim > 1
+        matrix = matrix.conj() if transpose else matrix
         if matrix.ndim < 2:
             matrix = matrix.reshape(1, matrix.size)
         elif transpose:

@@ -9,9 +9,17 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from sheafops._base.host import Numbers, Values, array_module, is_concrete, offsets_of, real_array
+from sheafops._base.host import (
+    Numbers,
+    Values,
+    array_module,
+    eagerly,
+    is_concrete,
+    offsets_of,
+    real_array,
+)
 from sheafops.operators import Operator, Space, stalkwise
-from sheafops.operators.internal import named, ragged_diagonal, stalks_of
+from sheafops.operators.internal import Matrix, named, ragged_diagonal, stalks_of
 from sheafops.sheaves._cosheaf import Cosheaf
 from sheafops.sheaves._sheaf import Sheaf
 from sheafops.sheaves.constructions._construct import (
@@ -22,7 +30,7 @@ from sheafops.sheaves.constructions._construct import (
     places,
     runs,
 )
-from sheafops.sparse.internal import BlockDiagonal, block_entries
+from sheafops.sparse.internal import BlockDiagonal, BlockSparse, block_entries, blockwise
 from sheafops.topology.internal import cell_index, cell_name
 
 _TOLERANCE = math.sqrt(np.finfo(np.float32).eps) / 10
@@ -34,6 +42,7 @@ class Morphism(eqx.Module):
 
     For each face x of a cell e, φ_e F_{x→e} = G_{x→e} φ_x, so φ commutes with d and takes sections
     to sections. Between cosheaves it commutes with ∂. This is checked unless values are traced.
+    `ψ @ φ` is the composite that applies φ first.
 
     Args:
         source: A sheaf or cosheaf.
@@ -90,7 +99,7 @@ class Morphism(eqx.Module):
                 for b, pair in zip(self.maps, spaces, strict=True)
             ]
             if isinstance(source, Cosheaf):
-                F, G, matrices = G, F, [matrix.T.tocsr() for matrix in matrices]
+                F, G, matrices = G, F, [matrix.T.conj().tocsr() for matrix in matrices]
             for k in range(F.complex.dim):
                 _check_natural(F, G, k, matrices[k], matrices[k + 1], self.name)
 
@@ -98,6 +107,24 @@ class Morphism(eqx.Module):
         """The map of k-cochains, or of k-chains: (φ x)(c) = φ_c x(c)."""
         k = self.source._degree(k)
         return _operator(self.maps[k], self.source._space(k), self.target._space(k), self.name)
+
+    def __matmul__(self, other: "Morphism") -> "Morphism":
+        """The composite that applies `other` first."""
+        if not isinstance(other, Morphism):
+            raise ValueError(
+                f"@ joins {self.name} to another Morphism, not to {type(other).__name__}; "
+                f"for its action on cochains, use {self.name}.operator(k)"
+            )
+        degrees, maps = range(len(self.maps)), []
+        for outer, inner in ((self.operator(k), other.operator(k)) for k in degrees):
+            whole = outer @ inner
+            if any(X.stalk_shape is None for X in (inner.domain, outer.domain, outer.codomain)):
+                maps.append([a @ b for a, b in zip(*map(_at_cells, (outer, inner)), strict=True)])
+                continue
+            product = eagerly(blockwise.multiply, *(m.maps[len(maps)] for m in (self, other)))
+            shape = (whole.domain.num_cells, *product.shape[1:])
+            maps.append(array_module(product).broadcast_to(product, shape))
+        return Morphism(other.source, self.target, maps, name=f"({self.name}∘{other.name})")
 
     def __repr__(self) -> str:
         return f"<Morphism {self.name}: {self.source.name} → {self.target.name}>"
@@ -110,9 +137,23 @@ def _operator(blocks: Array, domain: Space, codomain: Space, name: str) -> Opera
     return named(BlockDiagonal(blocks, source.count), domain, codomain, name)
 
 
+def _at_cells(op: Operator) -> list[Numbers]:
+    """The matrix at each cell, from the operator that `_operator` makes."""
+    assert isinstance(op, Matrix) and isinstance(op.storage, BlockDiagonal | BlockSparse)
+    xp = array_module(op.storage)
+    values, sizes = xp.asarray(op.storage.values), (op.codomain.stalk_sizes, op.domain.stalk_sizes)
+    if isinstance(op.storage, BlockDiagonal):
+        return [
+            values[i % len(values)] * (1 if values.ndim == 3 else np.eye(q))
+            for i, q in enumerate(sizes[1])
+        ]
+    pieces = xp.split(values, np.cumsum(np.multiply(*sizes))[:-1])
+    return [piece.reshape(p, q) for piece, p, q in zip(pieces, *sizes, strict=True)]
+
+
 def _blocks(matrices: Any, domain: Space, codomain: Space, name: str) -> Array:
     if not isinstance(matrices, list | tuple) and np.ndim(matrices) == 0:
-        number = real_array(matrices, f"the maps of {name}")
+        number = real_array(matrices, f"the maps of {name}", domain.is_complex)
         matrices = array_module(number).broadcast_to(number, (domain.num_cells,))
     operator: Any = stalkwise(matrices, domain, codomain, name=name)
     return operator.storage.blocks
@@ -130,7 +171,7 @@ def _by_degree(
         if k is None or row in given[k]:
             problem = "not a cell of the complex" if k is None else "given twice, in two orders"
             raise ValueError(f"maps names {cell!r}, which is {problem}")
-        given[k][row] = real_array(matrix, f"the map at {cell!r}")
+        given[k][row] = real_array(matrix, f"the map at {cell!r}", spaces[0][0].is_complex)
     lists = []
     for k, (domain, codomain) in enumerate(spaces):
         shapes = zip(codomain.stalk_sizes.tolist(), domain.stalk_sizes.tolist(), strict=True)
@@ -188,7 +229,7 @@ def _stacked_maps(sheaf: Sheaf, k: int) -> tuple[scipy.sparse.csr_array, np.ndar
     heights, widths = map_shapes(sheaf.complex, k, sheaf._stalks)
     n, i, j = places(heights, widths)
     starts = offsets_of(sheaf._stalks[k].sizes)[incidences(sheaf.complex, k)[1]]
-    values = np.asarray(full_maps(sheaf, k), np.float64).ravel()
+    values = np.ravel(full_maps(sheaf, k)) * np.ones(1)
     entries = (values, (offsets_of(heights)[n] + i, starts[n] + j))
     matrix = scipy.sparse.csr_array(entries, (int(heights.sum()), sheaf._stalks[k].total))
     return matrix, _norms(matrix, heights)
@@ -197,4 +238,4 @@ def _stacked_maps(sheaf: Sheaf, k: int) -> tuple[scipy.sparse.csr_array, np.ndar
 def _norms(matrix: Any, heights: np.ndarray) -> np.ndarray:
     """The Frobenius norm of each band of rows."""
     coo = matrix.tocoo()
-    return np.sqrt(np.bincount(runs(heights)[0][coo.row], coo.data**2, len(heights)))
+    return np.sqrt(np.bincount(runs(heights)[0][coo.row], abs(coo.data) ** 2, len(heights)))

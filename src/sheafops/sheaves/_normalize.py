@@ -1,4 +1,7 @@
-"""The factor (D + shift·I)^(−1/2) of the normalised Laplacian."""
+"""Powers of a sheaf's degree matrix, such as the factor of the normalised Laplacian."""
+
+import functools
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -15,31 +18,39 @@ from sheafops.sparse.internal import (
     add_at,
     blockwise,
     entry_product,
-    inverse_root,
+    matrix_power,
 )
 from sheafops.topology import CellComplex
 
-_SYMBOLS = ("D^(−1/2)", "D^(−1/2)")
 
-
-def degree_scaling(d: Matrix, given: Values) -> Operator:
-    """(D + shift·I)^(−1/2), with D the diagonal blocks of δ∘d. It is zero on any kernel."""
-    shift = real_array(given, "shift")
+def degree_power(d: Matrix, power: float, given: Values) -> Operator:
+    """(D + shift·I)^power, with D the diagonal blocks of δ∘d."""
+    shift, exponent = real_array(given, "shift"), real_array(power, "power")
     if shift.ndim or (is_concrete(shift) and shift < 0):
         raise ValueError(f"shift must be one number, 0 or more, not {shift}")
-    nodes, edges = d.domain, d.codomain
+    if exponent.ndim or not is_concrete(exponent):
+        raise ValueError(f"power must be one number that is not traced, not {power}")
+    power, nodes, edges = float(exponent), d.domain, d.codomain
+    fraction = Fraction(power).limit_denominator(100)
+    text = str(fraction if float(fraction) == power else f"{power:g}").replace("-", "−")
+    symbol = "D" if power == 1 else f"D^({text})"
+    symbols = symbol, symbol
+
+    def raised(degrees: Blocks, scales: Array | None) -> Blocks:
+        return eagerly(functools.partial(_weighted_power, power=power), degrees, scales, shift)
+
     assert isinstance(d.storage, BlockSparse)
     if d.storage.pattern.rows.width == 2:
-        degrees = eagerly(_degrees, d.storage, edges.cell_weights)
-        blocks = eagerly(_weighted_root, degrees, nodes.cell_weights, shift)
-        return Matrix(BlockDiagonal(blocks, nodes.num_cells), nodes, nodes, _SYMBOLS)
-    weights, roots = nodes.weights, []
-    for (_, at), degrees in zip(stalks_of(nodes).groups(), _grouped_degrees(d), strict=True):
-        scales = None if weights is None else weights.ravel()[at]
-        roots.append(eagerly(_weighted_root, degrees, scales, shift))
+        blocks = raised(eagerly(_degrees, d.storage, edges.cell_weights), nodes.cell_weights)
+        return Matrix(BlockDiagonal(blocks, nodes.num_cells), nodes, nodes, symbols)
+    weights, groups = (
+        nodes.weights,
+        zip(stalks_of(nodes).groups(), _grouped_degrees(d), strict=True),
+    )
+    stacks = [raised(D, None if weights is None else weights.ravel()[at]) for (_, at), D in groups]
     if nodes.stalk_shape is None:
-        return Matrix(grouped_diagonal(roots, stalks_of(nodes)), nodes, nodes, _SYMBOLS)
-    return Matrix(BlockDiagonal(next(iter(roots), None), nodes.num_cells), nodes, nodes, _SYMBOLS)
+        return Matrix(grouped_diagonal(stacks, stalks_of(nodes)), nodes, nodes, symbols)
+    return Matrix(BlockDiagonal(next(iter(stacks), None), nodes.num_cells), nodes, nodes, symbols)
 
 
 @jax.jit
@@ -51,7 +62,7 @@ def _degrees(d: BlockSparse, edge_scales: Array | None) -> Blocks:
     right = maps + jnp.where(is_loop, maps[other], 0)
     if edge_scales is not None:
         right = blockwise.multiply(jnp.repeat(edge_scales, 2, axis=0), right)
-    products = blockwise.multiply(blockwise.transpose(maps), right)
+    products = blockwise.multiply(blockwise.transpose(maps).conj(), right)
     return jax.ops.segment_sum(products, ends, d.pattern.shape[1])
 
 
@@ -60,7 +71,7 @@ def _grouped_degrees(d: Matrix) -> list[Array]:
     stalks, weights = stalks_of(d.domain), d.codomain.weights
     entries = d.storage.entries(d.domain.size)
     weighted = entries.values if weights is None else entries.values * weights.ravel()[entries.rows]
-    flipped = entries._replace(rows=entries.columns, columns=entries.rows, values=weighted)
+    flipped = entries._replace(rows=entries.columns, columns=entries.rows, values=weighted.conj())
     rows, columns, values = entry_product(flipped, entries, d.codomain.size)
     stacks = []
     for _, at in stalks.groups():
@@ -72,15 +83,15 @@ def _grouped_degrees(d: Matrix) -> list[Array]:
     return stacks
 
 
-@jax.jit
-def _weighted_root(degrees: Blocks, scales: Array | None, shift: Array) -> Blocks:
-    """D = W⁻¹·degrees is similar to a symmetric matrix, whose root is taken instead."""
+@jax.jit(static_argnames="power")
+def _weighted_power(degrees: Blocks, scales: Array | None, shift: Array, power: float) -> Blocks:
+    """D = W⁻¹·degrees is similar to a Hermitian matrix, whose power is taken instead."""
     shift = shift.astype(degrees.dtype).reshape(1)
     if scales is None:
-        return inverse_root(blockwise.total([degrees, shift], degrees.shape[-1]))
+        return matrix_power(blockwise.total([degrees, shift], degrees.shape[-1]), power)
     root, inverse = jnp.sqrt(scales), jax.lax.rsqrt(scales)
     symmetric = blockwise.multiply(blockwise.multiply(inverse, degrees), inverse)
-    middle = inverse_root(blockwise.total([symmetric, shift], symmetric.shape[-1]))
+    middle = matrix_power(blockwise.total([symmetric, shift], symmetric.shape[-1]), power)
     return blockwise.multiply(blockwise.multiply(inverse, middle), root)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
@@ -15,12 +15,13 @@ from sheafops._base.checks import whole_number
 from sheafops._base.checksum import checksum
 from sheafops._base.host import Numbers, Values, array_module, is_concrete, on_device, real_array
 from sheafops.operators import Operator, Space
-from sheafops.operators.internal import Matrix, Stalks
+from sheafops.operators.internal import Matrix, Stalks, named
 from sheafops.sheaves import _map_input
 from sheafops.sheaves._coboundary import Coboundary, check_commutes, coordinates
 from sheafops.sheaves._graded import Graded, GradedOwner
 from sheafops.sheaves._map_input import Structure
-from sheafops.sheaves._normalize import degree_scaling
+from sheafops.sheaves._normalize import degree_power
+from sheafops.sheaves._poset import read_poset
 from sheafops.sparse.internal import BlockDiagonal
 from sheafops.topology import CellComplex
 from sheafops.topology.internal import (
@@ -99,7 +100,8 @@ class Sheaf(Graded):
         """A sheaf on a graph, from the maps into each edge from its tail and from its head.
 
         Both have shape (m, p, q) for node stalks of size q and edge stalks of size p; (m, q) for
-        scalar edge stalks; or (m,) if all stalks are scalar.
+        scalar edge stalks; or (m,) if all stalks are scalar. If either is complex, so are the
+        cochains, and every adjoint is conjugated.
         """
         return cls._assemble(complex, _map_input.read_edge_maps(complex, tail, head), name)
 
@@ -107,7 +109,7 @@ class Sheaf(Graded):
     def from_maps(
         cls,
         complex: CellComplex,
-        maps: Mapping[Any, Values],
+        maps: Mapping[Any, Values] | Sequence[Values],
         *,
         stalks: Mapping[Any, int] | None = None,
         name: str = "F",
@@ -120,13 +122,28 @@ class Sheaf(Graded):
                 its nodes in any order. The matrix maps the face's stalk to the cell's; a vector is
                 one row, and a number stands between scalar stalks. Maps to or from a stalk of
                 size zero may be left out. Maps that do not commute are refused.
+
+                Or a list with an array for each dimension k of face, which is far quicker to trace.
+                It holds the maps in the order of `complex.incidences(k)`, and has shape
+                (incidences, p, q), or (incidences,) for multiples of the identity.
             stalks: `{cell: size}` for cells that no map touches. It can be left out where all the
                 other cells of that dimension have one size.
             name: How its spaces print.
         """
-        sheaf = cls._assemble(complex, _map_input.read_map_dict(complex, maps, stalks), name)
+        sheaf = cls._assemble(complex, _map_input.read_maps(complex, maps, stalks), name)
         sheaf._check_commutes()
         return sheaf
+
+    @classmethod
+    def from_poset(cls, maps: Mapping[Any, Values], *, name: str = "F") -> "Sheaf":
+        """A sheaf on a partially ordered set, from `{(a, b): matrix}` for relations a < b.
+
+        Each matrix maps the stalk of a to that of b. Composites may be left out: they are filled
+        in, and any two ways from one element to another must agree. The result lies on the order
+        complex, whose nodes are the elements and whose k-cells are the chains a₀ < … < a_k, each
+        with the stalk of its greatest element. So its cohomology is that of the poset's sheaf.
+        """
+        return cls._assemble(*read_poset(maps), name)
 
     @classmethod
     def signed(
@@ -149,13 +166,16 @@ class Sheaf(Graded):
 
     @classmethod
     def connection(cls, complex: CellComplex, transports: Values, *, name: str = "F") -> "Sheaf":
-        """The sheaf with (d f)(e) = f(head) − R_e f(tail), for orthogonal R of shape (m, q, q)."""
-        maps = real_array(transports, "the transports")
+        """The sheaf with (d f)(e) = f(head) − R_e f(tail), for R of shape (m, q, q).
+
+        Each R is orthogonal or, if complex, unitary.
+        """
+        maps = real_array(transports, "the transports", or_complex=True)
         if maps.ndim != 3 or maps.shape[1] != maps.shape[2]:
             raise ValueError(f"the transports must have shape (edges, q, q), not {maps.shape}")
         identity = np.broadcast_to(np.eye(maps.shape[1], dtype=maps.dtype), maps.shape)
         if is_concrete(maps):
-            errors = np.abs(maps.swapaxes(1, 2) @ maps - identity).max(axis=(1, 2), initial=0)
+            errors = np.abs(maps.mT.conj() @ maps - identity).max(axis=(1, 2), initial=0)
             if (errors > 1e-3).any():
                 raise ValueError(
                     f"the transport on edge {errors.argmax()} is not orthogonal; "
@@ -239,13 +259,36 @@ class Sheaf(Graded):
         """The codifferential δ: C^(k+1) → C^k, the adjoint of `d(k)`."""
         return self.d(k).T
 
+    def tail(self) -> Operator:
+        """The map C⁰ → C¹ that restricts each edge's tail to it. `d()` is `head() − tail()`."""
+        return self._one_end(0, "tail")
+
+    def head(self) -> Operator:
+        """The map C⁰ → C¹ that restricts each edge's head to it.
+
+        `head().T @ M @ tail()` sends a message along each edge, from its tail to its head.
+        """
+        return self._one_end(1, "head")
+
+    def _one_end(self, side: int, name: str) -> Operator:
+        matrix = self._coboundaries[0].one_end(self.complex, self._stalks, side)
+        return named(matrix, self._space(0), self._space(1), name)
+
+    def degree(self, power: float = 1, shift: Values = 0) -> Operator:
+        """(D + shift·I)^power on nodes, with D the diagonal blocks of the Laplacian.
+
+        Where a block is singular, as at an isolated node, a negative power is zero on its kernel.
+        Derivatives stay finite there and at repeated eigenvalues. The power cannot be traced.
+        """
+        return degree_power(self._up(0), power, shift)
+
     def normalized_laplacian(self, shift: Values = 0.0) -> Operator:
         """(D + shift·I)^(−1/2) L (D + shift·I)^(−1/2) on nodes, with D the diagonal blocks of L.
 
         Its spectrum lies in [0, 2]. Where a block is singular, as at an isolated node, the root is
         zero on its kernel. Derivatives stay finite there and at repeated eigenvalues.
         """
-        scaling = degree_scaling(self._up(0), shift)
+        scaling = self.degree(-0.5, shift)
         return scaling.T @ self.laplacian() @ scaling
 
     @property
@@ -258,19 +301,11 @@ class Sheaf(Graded):
     def _space(self, k: int) -> Space:
         name = f"C{str(k).translate(_SUPERSCRIPTS)}({self.name})"
         family = (self._stalks, tuple(scales is None for scales in self._scales))
-        if k > self.complex.dim:
-            return Space(
-                name,
-                k,
-                Stalks(0, self._stalks[-1].shape or ()),
-                None,
-                family,
-                self._tag,
-                GradedOwner(self),
-            )
-        return Space(
-            name, k, self._stalks[k], self._scales[k], family, self._tag, GradedOwner(self)
-        )
+        is_complex = any(np.iscomplexobj(part.signed_maps) for part in self._coboundaries)
+        is_above = k > self.complex.dim
+        stalks = Stalks(0, self._stalks[-1].shape or ()) if is_above else self._stalks[k]
+        weights = None if is_above else self._scales[k]
+        return Space(name, k, stalks, weights, family, self._tag, GradedOwner(self), is_complex)
 
     def _up(self, k: int) -> Matrix:
         is_top = k == self.complex.dim

@@ -9,7 +9,10 @@ import operator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from sheafops._base.host import array_module
 
 Blocks = Float[Array, "n ..."]
 
@@ -62,10 +65,21 @@ def total(stacks: list[Blocks], size: int) -> Blocks:
     return functools.reduce(operator.add, (stack.astype(dtype) for stack in stacks))
 
 
+def realify(blocks: Float[Array, "n p q"]) -> Float[Array, "n 2p 2q"]:
+    """Complex matrices as real ones, with [[a, −b], [b, a]] in place of each a + ib."""
+    xp, (n, p, q) = array_module(blocks), blocks.shape
+    a, b = xp.real(xp.asarray(blocks)), xp.imag(xp.asarray(blocks))
+    rows = [xp.stack([a, -b], axis=-1), xp.stack([b, a], axis=-1)]
+    return xp.stack(rows, axis=2).reshape(n, 2 * p, 2 * q)
+
+
 def block_shape(blocks: Blocks) -> tuple[int, int]:
     """The shape in which the kernels see each matrix of a scalar or full stack."""
     return (blocks.shape[1], blocks.shape[2]) if blocks.ndim == 3 else (1, 1)
 
 
 def _widest(*stacks: Blocks) -> jnp.dtype:
-    return max((stack.dtype for stack in stacks), key=lambda dtype: dtype.itemsize)
+    dtypes = [stack.dtype for stack in stacks]
+    if any(dtype.kind == "c" for dtype in dtypes):
+        return np.result_type(*dtypes)
+    return max(dtypes, key=lambda dtype: dtype.itemsize)

@@ -170,6 +170,26 @@ def _written_out(blocks: Blocks) -> Blocks:
     return _blocks.full(blocks, blocks.shape[1]) if blocks.ndim == 2 else blocks
 
 
+def one_way_product(a: BlockSparse, middle: Blocks | None, b: BlockSparse) -> BlockSparse:
+    """Aᵀ·diag(middle)·B, where A and B have one entry in each row: a block for each such row."""
+    ours, theirs = a.pattern, b.pattern
+    rows, transposed = (
+        Rows.of(p.transposed.offsets, gathered(q.rows.columns, p.order))
+        for p, q in ((ours, theirs), (theirs, ours))
+    )
+    order = on_device(gathered(inverse_permutation(ours.order), theirs.order))
+    blocks = eagerly(_one_way_blocks, a.values, middle, b.values, ours.order)
+    return BlockSparse(Pattern(rows, transposed, order), blocks).prepared()
+
+
+@jax.jit
+def _one_way_blocks(a: Blocks, middle: Blocks | None, b: Blocks, order: Array) -> Blocks:
+    left = (
+        _blocks.transpose(a) if middle is None else _blocks.multiply(_blocks.transpose(a), middle)
+    )
+    return _written_out(take(_blocks.multiply(left, b), order))
+
+
 def count_terms(a: Entries, b: Entries, inner: int) -> int:
     """How many products of entries it takes to form AB, where A has `inner` columns."""
     return int(np.bincount(b.rows, minlength=inner)[a.columns].sum())
@@ -191,6 +211,8 @@ def entry_product(a: Entries, b: Entries, inner: int) -> Entries:
 
 def add_at(values: Numbers, slots: np.ndarray, count: int) -> Numbers:
     """The sum of the values that fall in each of `count` slots."""
+    if np.iscomplexobj(values):
+        return add_at(np.real(values), slots, count) + 1j * add_at(np.imag(values), slots, count)
     if is_concrete(values):
         return np.bincount(slots, np.asarray(values), count).astype(values.dtype)
     return jax.ops.segment_sum(values, slots, count)

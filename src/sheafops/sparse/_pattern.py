@@ -121,6 +121,16 @@ class Pattern(Module):
     def T(self) -> "Pattern":
         return Pattern(self.transposed, self.rows, self.order, not self.flipped)
 
+    def one_end(self, side: int) -> "Pattern":
+        """Of a pattern with two entries a row, the first or second of each. It takes no sort."""
+        xp, count = array_module(self), self.shape[0]
+        ends, columns = xp.asarray(self.order), xp.asarray(self.rows.columns)[side::2]
+        is_kept = ends % 2 == side
+        kept = np.flatnonzero(is_kept) if xp is np else jnp.flatnonzero(is_kept, size=count)
+        offsets = offsets_of(is_kept.astype(np.int32))[xp.asarray(self.transposed.offsets)]
+        rows, order = Rows.of(np.arange(count + 1, dtype=np.int32), columns, 1), ends[kept] // 2
+        return Pattern(rows, Rows.of(offsets, order), on_device(order))
+
     def to_transposed_order(self, values: Array) -> Array:
         """One value per entry, rearranged as the transpose stores them."""
         if self.flipped:

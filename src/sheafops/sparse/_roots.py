@@ -1,4 +1,4 @@
-"""The inverse square root of small semidefinite matrices, with finite derivatives of every order.
+"""Roots and powers of small semidefinite matrices, with finite derivatives of every order.
 
 Derivatives of an eigendecomposition are infinite at repeated eigenvalues, although those of the
 root are not. So the decomposition is held constant, and derivatives solve a Sylvester equation.
@@ -8,9 +8,11 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from sheafops.sparse._blocks import Blocks, matmul, transpose
+from sheafops._base.rules import with_tangent
+from sheafops.sparse._blocks import Blocks, matmul, realify, transpose
 
 Square = Float[Array, "n q q"]
 # A stack of matrices entry by entry, so that arithmetic runs along the stack.
@@ -31,6 +33,49 @@ def inverse_root(blocks: Blocks) -> Blocks:
     scale = jnp.where(largest > 0, largest, 1)
     root, _ = _root_and_kernel(blocks / scale[:, :, None], values / scale, vectors)
     return root * jax.lax.rsqrt(scale)[:, :, None]
+
+
+def matrix_power(blocks: Blocks, power: float) -> Blocks:
+    """A^power for each semidefinite A. A negative power is zero on its kernel.
+
+    It is a product of repeated square roots, one for each binary digit of the power, so it has
+    their derivatives of every order.
+    """
+    if jnp.iscomplexobj(blocks):
+        if blocks.ndim < 3:
+            return matrix_power(blocks.real, power)
+        real = matrix_power(realify(blocks), power)
+        return jax.lax.complex(real[:, ::2, ::2], real[:, 1::2, ::2])
+    is_diagonal = blocks.ndim < 3 or blocks.shape[1] <= 1
+    if power >= 0 and power == int(power):
+        return blocks ** int(power) if is_diagonal else _whole_power(blocks, int(power))
+    if power == -0.5:
+        return inverse_root(blocks)
+    if is_diagonal:
+        return jnp.where(blocks > 0, jnp.where(blocks > 0, blocks, 1) ** power, 0)
+    root = inverse_root(blocks)
+    half = root if power < 0 else matmul(blocks, root)
+    whole, fraction = divmod(2 * abs(power), 1)
+    result = _whole_power(half, int(whole))
+    if not fraction:
+        return result
+    # The roots are taken of a definite matrix, which differs only on the kernel.
+    eye, on_range = jnp.eye(blocks.shape[1], dtype=blocks.dtype)[None], _chain(root, blocks, root)
+    size = jax.lax.stop_gradient(abs(half).max(axis=(1, 2), keepdims=True))
+    definite = half + jnp.where(size > 0, size, 1) * (eye - on_range)
+
+    def step(state: tuple[Square, Square], digit: Array) -> tuple[tuple[Square, Square], None]:
+        root = matmul(state[0], inverse_root(state[0]))
+        return (root, jnp.where(digit, matmul(state[1], root), state[1])), None
+
+    places = jnp.finfo(blocks.dtype).nmant
+    digits = np.trim_zeros(np.floor(fraction * 2.0 ** np.arange(1, places + 1)) % 2 == 1, "b")
+    return jax.lax.scan(step, (definite, matmul(result, on_range)), digits)[0][1]
+
+
+def _whole_power(blocks: Square, power: int) -> Square:
+    with jax.default_matmul_precision("highest"):
+        return jnp.linalg.matrix_power(blocks, power)
 
 
 def _eigh(blocks: Square) -> tuple[Float[Array, "n q"], Square]:
@@ -85,20 +130,16 @@ def _spectrum(values: Float[Array, "n q"]) -> tuple[Array, Array]:
     return is_zero, jax.lax.rsqrt(jnp.where(is_zero, 1, values))
 
 
-@jax.custom_jvp
-def _root_and_kernel(a: Square, values: Array, vectors: Square) -> tuple[Square, Square]:
+def _root_and_kernel(a: Square, values: Array, vectors: Square) -> Float[Array, "2 n q q"]:
     """The inverse root, and the projection on the kernel."""
     is_zero, roots = _spectrum(values)
     root = matmul(vectors * jnp.where(is_zero, 0, roots)[:, None, :], transpose(vectors))
-    return root, matmul(jnp.where(is_zero[:, None, :], vectors, 0), transpose(vectors))
+    kernel = matmul(jnp.where(is_zero[:, None, :], vectors, 0), transpose(vectors))
+    return with_tangent(jnp.stack([root, kernel]), (a, values, vectors), _derivative)
 
 
-@_root_and_kernel.defjvp
-def _derivative(
-    primals: tuple[Square, Array, Square], tangents: tuple[Square, Array, Square]
-) -> tuple[tuple[Square, Square], tuple[Square, Square]]:
-    (_, values, vectors), da = primals, tangents[0]
-    root, kernel = _root_and_kernel(*primals)
+def _derivative(both: Array, inputs: tuple[Array, ...], tangents: tuple[Array, ...]) -> Array:
+    (root, kernel), (_, values, vectors), da = both, inputs, tangents[0]
     inverse = matmul(root, root)
     d_kernel = -_chain(kernel, da, inverse) - _chain(inverse, da, kernel)
     # A + kernel is definite, and its inverse root S satisfies S dS + dS S = d(S²).
@@ -114,4 +155,4 @@ def _derivative(
         solve,
         symmetric=True,
     )
-    return (root, kernel), (d_definite - d_kernel, d_kernel)
+    return jnp.stack([d_definite - d_kernel, d_kernel])

@@ -18,10 +18,11 @@ from sheafops.sparse._multiply import (
     count_terms,
     entry_product,
     node_product,
+    one_way_product,
 )
 from sheafops.sparse._ordering import local_order
 from sheafops.sparse._pattern import MAX_ENTRIES, Pattern
-from sheafops.sparse._roots import inverse_root
+from sheafops.sparse._roots import inverse_root, matrix_power
 from sheafops.sparse.devices._halo import (
     AXIS,
     HaloMatrix,

@@ -109,9 +109,11 @@ class CellComplex(Module):
 
         Its nodes are the labels that occur, in sorted order, or 0 to `num_nodes` − 1 if that is
         given. Cells are sorted, and each is oriented by the order of its nodes in `labels`.
+
+        It also takes a GUDHI simplex tree, or its pairs (simplex, filtration value), and keeps
+        every simplex whatever its value; and a simplicial or cell complex of TopoNetX.
         """
-        listed = _higher_cells.read_cells(simplices, num_nodes, "simplices")
-        return from_levels(_higher_cells.simplex_levels(listed), listed.labels)
+        return from_levels(*_higher_cells.read_levels(simplices, num_nodes, "simplices"))
 
     @classmethod
     def from_polygons(
@@ -119,10 +121,10 @@ class CellComplex(Module):
     ) -> "CellComplex":
         """The surface with these faces, each a list of the nodes around it.
 
-        Faces keep their order and direction. Nodes and edges are as in `from_simplices`.
+        Faces keep their order and direction. Nodes, edges and the complexes of TopoNetX are as in
+        `from_simplices`.
         """
-        listed = _higher_cells.read_cells(faces, num_nodes, "faces")
-        return from_levels(_higher_cells.polygon_levels(listed), listed.labels)
+        return from_levels(*_higher_cells.read_levels(faces, num_nodes, "faces"))
 
     @property
     def dim(self) -> int:
@@ -153,6 +155,17 @@ class CellComplex(Module):
         """
         is_node = whole_number(k, "the dimension of a cell") == 0
         return list(self.labels) if is_node else cell_keys(nodes_of_cells(self, k))
+
+    def incidences(self, k: int) -> tuple[Int[Array, " pairs"], Int[Array, " pairs"]]:
+        """The row of the k-cell, and that of the (k+1)-cell, for each face of each such cell.
+
+        They run cell by cell. An edge lists its tail and then its head, a simplex the faces
+        opposite each of its nodes in turn, and a polygon its sides from its first corner on.
+        """
+        if whole_number(k, "the dimension of a face") >= self.dim:
+            raise ValueError(f"the complex has no {cell_name(k + 1)}s, so {k} is too large")
+        rows = self._incidence[k].rows
+        return rows.columns, on_device(rows.entry_rows())
 
     def skeleton(self, k: int = 1) -> "CellComplex":
         """The cells of dimension at most k; by default the graph."""

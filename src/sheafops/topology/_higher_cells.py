@@ -1,6 +1,7 @@
 """The signed incidence of simplices, polygons and cliques."""
 
-from collections.abc import Hashable, Sequence
+import numbers
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -37,6 +38,40 @@ def edge_level(edges: np.ndarray) -> Level:
     ends = edges.ravel()
     signs = np.tile(np.array([-1, 1], np.int8), len(edges))
     return Level(np.arange(0, len(ends) + 1, 2, dtype=np.int32), ends, signs, ends)
+
+
+def read_levels(
+    cells: Any, num_nodes: int | None, what: str
+) -> tuple[list[Level], Sequence[Hashable]]:
+    """The levels and labels of "simplices" or "faces". Other libraries are known by their names."""
+    kinds = {cls.__name__ for cls in type(cells).__mro__ if cls.__module__.startswith("toponetx")}
+    if "CellComplex" in kinds:
+        loose = [*cells.edges, *([node] for node in cells.nodes)]
+        listed = read_cells([*cells.cells, *loose], num_nodes, what)
+        return polygon_levels(listed, loose=len(loose)), listed.labels
+    if "SimplicialComplex" in kinds:
+        cells, what = list(cells.simplices), "simplices"
+    elif "Complex" in kinds:
+        raise ValueError(
+            f"of TopoNetX's complexes, only simplicial and cell ones have signed incidence, not "
+            f"{type(cells).__name__}; for a hypergraph, see so.from_blocks"
+        )
+    if hasattr(cells, "get_simplices"):
+        cells, what = cells.get_simplices(), "simplices"
+    if isinstance(cells, Iterable) and not hasattr(cells, "shape"):
+        cells = list(cells)
+        cells = [pair[0] for pair in cells] if all(map(_has_filtration, cells)) else cells
+    listed = read_cells(cells, num_nodes, what)
+    return (simplex_levels if what == "simplices" else polygon_levels)(listed), listed.labels
+
+
+def _has_filtration(item: object) -> bool:
+    """Whether it is a pair of a simplex and a number, and not an edge between such labels."""
+    if not isinstance(item, tuple | list) or len(item) != 2:
+        return False
+    if isinstance(item[0], tuple):
+        return isinstance(item[1], float)
+    return isinstance(item[0], list | np.ndarray) and isinstance(item[1], numbers.Real)
 
 
 def read_cells(cells: Any, num_nodes: int | None, what: str) -> Listed:
@@ -110,8 +145,14 @@ def simplex_levels(listed: Listed) -> list[Level]:
     return [edge_level(above), *reversed(levels)]
 
 
-def polygon_levels(listed: Listed) -> list[Level]:
-    """The polygons in the order and orientation given, and their edges from low to high."""
+def polygon_levels(listed: Listed, loose: int = 0) -> list[Level]:
+    """The polygons in the order and orientation given, and their edges from low to high.
+
+    The last `loose` lists are edges and nodes, which need not lie on a polygon.
+    """
+    count, starts = len(listed.lengths) - loose, offsets_of(listed.lengths)
+    others = listed.nodes[starts[count:-1][listed.lengths[count:] == 2, None] + np.arange(2)]
+    listed = Listed(listed.nodes[: starts[count]], listed.lengths[:count], listed.labels)
     if (listed.lengths < 3).any():
         short = _named(listed, int(np.argmax(listed.lengths < 3)))
         raise ValueError(f"a polygon needs at least three nodes, but one is {short}")
@@ -122,9 +163,9 @@ def polygon_levels(listed: Listed) -> list[Level]:
     if (stays := sides[:, 0] == sides[:, 1]).any():
         polygon = _named(listed, int(np.searchsorted(offsets, np.argmax(stays), "right")) - 1)
         raise ValueError(f"the polygon {polygon} has a node twice in a row; list each corner once")
-    edges, position = _distinct_rows(np.sort(sides, axis=1))
+    edges, position = _distinct_rows(np.sort(np.concatenate([sides, others]), axis=1))
     signs = np.where(sides[:, 0] < sides[:, 1], 1, -1)
-    return [edge_level(edges), Level(offsets, position, signs, listed.nodes)]
+    return [edge_level(edges), Level(offsets, position[: len(sides)], signs, listed.nodes)]
 
 
 def clique_levels(edges: np.ndarray, num_nodes: int, max_dim: int) -> list[Level]:

@@ -19,7 +19,7 @@ from sheafops.nn.lifted._potentials import as_map
 from sheafops.nn.lifted._sigma import Sigma, is_norm, lift_sigma, require_callable
 from sheafops.operators import Operator, lift
 from sheafops.sheaves import Sheaf
-from sheafops.sheaves.internal import coboundary_of, degree_scaling, orthogonal_scaling
+from sheafops.sheaves.internal import orthogonal_scaling
 from sheafops.sparse.internal import blockwise, inverse_root
 
 # The shift of each normalisation.
@@ -144,7 +144,7 @@ class SheafLayer(HoldsFunctions):
         if shift is None:
             return None
         if maps[0].ndim == 3 and not getattr(self.maps, "orthogonal_columns", False):
-            return degree_scaling(coboundary_of(F, 0), shift)
+            return F.degree(-0.5, shift)
         return orthogonal_scaling(
             F.complex,
             F.cochains(0),

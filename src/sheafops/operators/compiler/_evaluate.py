@@ -41,13 +41,13 @@ def evaluate(op: Operator, x: Flat) -> Flat:
     if isinstance(op, Matrix) and op.needs_weights:
         return evaluate(op.unweighted(), x)
     if isinstance(op, Scaled):
-        return op.factor.astype(x.dtype) * evaluate(op.operand, x)
+        return op.times(evaluate(op.operand, x))
     return checked_apply(op, x)
 
 
 def _side(space: Space) -> int:
-    """The size of each stalk if they are many, small and alike, and otherwise 0."""
-    if space.stalk_shape is None or space.num_cells < _MANY_CELLS:
+    """The size of each stalk if they are many, small, real and alike, and otherwise 0."""
+    if space.stalk_shape is None or space.is_complex or space.num_cells < _MANY_CELLS:
         return 0
     return side if (side := space.size // space.num_cells) <= _LARGEST_STALK else 0
 

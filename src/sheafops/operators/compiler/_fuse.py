@@ -12,8 +12,9 @@ from sheafops.operators._lift import Lift, rows_of
 from sheafops.operators._linear import Matrix
 from sheafops.operators._operator import Operator
 from sheafops.operators._space import bare, reordered
-from sheafops.operators.compiler._fused import Description, Fused, Renumbered, outline
+from sheafops.operators.compiler._fused import Fused, Renumbered, descriptions
 from sheafops.operators.compiler._paired import PairedSum, paired
+from sheafops.operators.compiler._real_form import Complexified, has_complex_part, real_body
 from sheafops.operators.compiler._runs import Multiplier, Run, find_run, is_cellwise
 from sheafops.operators.compiler._unweighted import Opaque, unweighted
 from sheafops.sparse.internal import BlockDiagonal, BlockSparse, local_order
@@ -23,13 +24,14 @@ def fuse(op: Operator) -> Fused:
     if isinstance(op, Fused) and not op.is_linear:
         return op
     plain = unweighted(op)
-    order = _choose_order(plain)
-    body = _rewrite(plain, _Preparer(order))
+    real = real_body(plain) if has_complex_part(plain) else plain
+    order = _choose_order(real)
+    body = _rewrite(real, _Preparer(order))
     if order is not None:
         body = _renumbered(body, order)
-    forms = (op, op.adjoint()) if op.is_linear else (op,)
-    written = tuple(Description(form.formula(), outline(form)) for form in forms)
-    return Fused(body, op.domain, op.codomain, written)
+    if op.domain.is_complex or op.codomain.is_complex:
+        body = Complexified(body, plain.domain, plain.codomain)
+    return Fused(body, op.domain, op.codomain, descriptions(op))
 
 
 def reindex(op: Operator, order: ArrayLike) -> Operator:

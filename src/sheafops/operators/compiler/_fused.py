@@ -118,6 +118,11 @@ unweighted.register(Renumbered, lambda op: op)
 unweighted.register(Fused, lambda op: op.body)
 
 
+def descriptions(op: Operator) -> tuple[Description, ...]:
+    forms = (op, op.adjoint()) if op.is_linear else (op,)
+    return tuple(Description(form.formula(), outline(form)) for form in forms)
+
+
 def outline(op: Operator) -> Outline:
     """The formula, domain and codomain of each factor as written, from the right, for drawing."""
     arrows: list[tuple[str, str, str]] = []

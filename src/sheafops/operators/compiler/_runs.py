@@ -29,6 +29,7 @@ from sheafops.sparse.internal import (
     entry_product,
     in_frames,
     node_product,
+    one_way_product,
 )
 
 # A product is formed only if it takes at most this many times the storage of its factors.
@@ -56,13 +57,21 @@ class Run:
             or not b.pattern.same_as(a.pattern)
         ):
             return None
-        if not all(is_cellwise(op, b.pattern.shape[0]) for op in self.middle):
-            return None
+        return b.pattern if self._is_blockwise(b.pattern.shape[0]) else None
+
+    @property
+    def is_one_way(self) -> bool:
+        """Whether each edge is reached from one node and goes to one, as in head*∘M∘tail."""
+        a, b = self.fall.storage.T.pattern, self.rise.storage.pattern
+        is_single = a.rows.width == b.rows.width == 1 and a.shape[0] == b.shape[0] > 0
+        return is_single and self._is_blockwise(b.shape[0])
+
+    def _is_blockwise(self, edges: int) -> bool:
+        """Whether its product has a block of modest size for each edge."""
         spaces = (self.fall.codomain, self.fall.domain, self.rise.codomain, self.rise.domain)
         p, r, s, q = map(_side, spaces)
-        if 0 in (p, r, s, q) or p * q > _MOST_GROWTH * (p * r + s * q):
-            return None
-        return b.pattern
+        is_modest = 0 not in (p, r, s, q) and p * q <= _MOST_GROWTH * (p * r + s * q)
+        return is_modest and all(is_cellwise(op, edges) for op in self.middle)
 
     def key(self, transposed: bool = False) -> Hashable:
         """Equal for runs that combine the very same arrays in the same way."""
@@ -121,6 +130,9 @@ class Multiplier:
         return None if product is None else product.as_operator(Product(tuple(run.factors)))
 
     def _product(self, run: Run) -> _Factored | None:
+        if run.is_one_way:
+            middle = _cell_blocks(Product(tuple(run.middle)))
+            return _Factored(one_way_product(run.fall.storage.T, middle, run.rise.storage))
         if run.incidence is None:
             matrix = _by_entries(run.factors)
             return None if matrix is None else _Factored(matrix)

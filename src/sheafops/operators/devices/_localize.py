@@ -14,6 +14,7 @@ from sheafops.operators._operator import Operator
 from sheafops.operators._space import bare
 from sheafops.operators.compiler._fuse import acts_on_cells, at_cells
 from sheafops.operators.compiler._fused import Renumbered
+from sheafops.operators.compiler._real_form import Complexified
 from sheafops.operators.compiler._unweighted import Opaque
 from sheafops.sparse.internal import (
     BlockSparse,
@@ -51,7 +52,9 @@ def _leaves(
 def _check(leaf: Operator, devices: int) -> None:
     cells = (leaf.codomain.num_cells, leaf.domain.num_cells)
     matrix = leaf.storage if isinstance(leaf, Matrix) else None
-    if isinstance(leaf, Opaque):
+    if isinstance(leaf, Complexified):
+        problem = "it is complex, and only real operators can be sharded"
+    elif isinstance(leaf, Opaque):
         problem = (
             "it is sharded already, or acts on whole cochains, so which values a device needs is "
             "unknown; shard the other parts first, and compose them with it"

@@ -114,6 +114,8 @@ def widest(arrays: Sequence[Numbers | None]) -> np.dtype | None:
     dtypes = {array.dtype for array in arrays if array is not None}
     if len(dtypes) > 1:
         dtypes.add(np.dtype(np.float32))
+    if any(dtype.kind == "c" for dtype in dtypes):
+        return np.result_type(*dtypes)
     return max(dtypes, key=lambda dtype: dtype.itemsize, default=None)
 
 

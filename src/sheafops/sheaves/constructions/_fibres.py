@@ -51,6 +51,8 @@ def sections_over(F: Sheaf, chosen: np.ndarray) -> Sections:
     widths, starts = (~is_joined).astype(np.int64), np.zeros(total, np.int64)
     if not is_joined.any():
         return Sections(pieces, widths, starts, np.ones(1, maps.dtype), is_joined)
+    if np.iscomplexobj(maps):
+        raise ValueError("a complex sheaf can be pushed forward only if no edge collapses")
     equations, heights = _equations(F, chosen, maps, pieces)
     lengths, members = np.bincount(pieces, minlength=total), np.argsort(pieces, kind="stable")
     firsts, joined = offsets_of(lengths), np.unique(pieces[is_joined])
