@@ -97,8 +97,8 @@ def _read_arrays(complex: CellComplex, given: Sequence[Values], transpose: bool)
     for k, sides in sizes.items():
         if sides and sides[1:] != shape:
             raise ValueError(
-                f"the maps into {cell_name(k)}s give them stalks of dimension {sum(shape)}, but the "
-                f"maps from them take dimension {sides[1]}"
+                f"the maps into {cell_name(k)}s give them stalks of dimension {sum(shape)}, but "
+                f"the maps from them take dimension {sides[1]}"
             )
         shape = sides[:1] or shape
         stalks.append(Stalks(complex.num_cells(k + 1), shape))
