@@ -85,6 +85,8 @@ CASES = SPECIMENS | {
     ),
     "nonlinear": (nonlinear, applied),
     "nonlinear-fused": (lambda _: nonlinear().fuse(), applied),
+    "inverse": (lambda _: so.inverse(sheaf().d()).T, applied),
+    "schur": (lambda _: so.schur(sheaf().laplacian(), [2, 0]), applied),
     "sharded": (sharded, applied),
     "cloud": (cloud, lambda cloud: cloud.volumes),
     "cloud-laplacian": (lambda _: finsler.stable_laplacian(cloud(), finsler.Lp(3)), applied),

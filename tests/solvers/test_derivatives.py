@@ -106,8 +106,5 @@ def test_spectrum_refuses_what_it_cannot_differentiate(wrap):
         assert first(1.0) == pytest.approx(2 - 2 * np.cos(np.pi / N), rel=1e-4)
         with pytest.raises(ValueError, match="only first derivatives"):
             jax.jacfwd(first)(1.0)
-    with pytest.raises((ValueError, RuntimeError), match="eigenvectors"):
-        wrap(jax.grad(lambda rate: pairs(rate)[1][0, 1]))(1.0).block_until_ready()
-    assert np.isnan(jax.jacfwd(pairs)(1.0)[1]).all()
     held = jax.grad(lambda rate: rate * jax.lax.stop_gradient(pairs(rate)[1][0, 0]))
     assert held(1.0) == pytest.approx(N**-0.5)

@@ -15,8 +15,8 @@ from sheafops.solvers.internal import (
     image_of,
     lowest,
     precision_of,
+    signs,
     symmetrized,
-    with_fixed_signs,
 )
 
 # Spare random vectors, which keep the projected block well conditioned.
@@ -109,9 +109,10 @@ def _harmonic_basis(F: Sheaf | Cosheaf, k: int, degrees: range, count: int) -> n
     block = np.random.default_rng(0).standard_normal((size, count + _SPARE))
     for op, part in zip(maps, parts, strict=True):
         if part.matrix.nnz:
-            block = image_of(part, op.domain, 1e-15).residual(block)
+            block = image_of(part, cells_of(op.domain), 1e-15).residual(block)
     basis, lengths, _ = scipy.linalg.svd(block, full_matrices=False)
     if lengths[count - 1] < 1e-3:  # Some vector is harmonic only to the precision of the maps.
         laplacian = sum(part.matrix @ part.matrix.T for part in parts)
         basis = lowest(symmetrized(laplacian), count, 1e-10)[1]
-    return with_fixed_signs(basis[:, :count] / parts[0].target)
+    basis = basis[:, :count] / parts[0].target
+    return basis * signs(basis)

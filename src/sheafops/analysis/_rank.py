@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from sheafops.solvers import ConvergenceError
-from sheafops.solvers.internal import Sparse, lowest, symmetrized
+from sheafops.solvers.internal import lowest, symmetrized
 
 # How many times its uncertainty a number must exceed. Equal numbers round alike, so their errors
 # add up along a path instead of averaging out; one perturbation imitates that, with less margin.
@@ -160,7 +160,7 @@ def _eliminated(matrix: Noisy, pivots: np.ndarray) -> Noisy:
     return _summed(Noisy(*map(np.concatenate, zip(rest, update, strict=True))))
 
 
-def _balanced(matrix: Noisy) -> tuple[Sparse, float]:
+def _balanced(matrix: Noisy) -> tuple[scipy.sparse.csr_array, float]:
     """The matrix, scaled so that all rows and columns are equally uncertain, and by how much."""
     rows, columns = (np.unique(at, return_inverse=True)[1] for at in (matrix.rows, matrix.columns))
     noise = np.maximum(matrix.noise(), 1e-15 * np.abs(matrix.numbers[:, 0]))

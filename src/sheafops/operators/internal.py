@@ -1,7 +1,8 @@
 """What the library's other packages use of `operators`. It is not public, and may change."""
 
 from sheafops.operators._algebra import product_of, sum_of
-from sheafops.operators._derived import matrix_of
+from sheafops.operators._derived import has_matrix, matrix_of, require_truly_linear
+from sheafops.operators._formula import bracketed
 from sheafops.operators._lift import Lift, rows_of
 from sheafops.operators._linear import Matrix, grouped_diagonal, named, ragged_diagonal, scaling
 from sheafops.operators._new_spaces import checked_weights
@@ -20,5 +21,5 @@ from sheafops.operators._space import (
 from sheafops.operators._stalks import Stalks
 from sheafops.operators.compiler._evaluate import evaluate
 from sheafops.operators.compiler._fused import Fused, Renumbered, outline
-from sheafops.operators.compiler._unweighted import unweighted
+from sheafops.operators.compiler._unweighted import Opaque, unweighted
 from sheafops.operators.devices._shard import in_own_order

@@ -9,7 +9,7 @@ from builders import assert_close, ragged_maps, random_sheaf
 
 import sheafops as so
 from sheafops import finsler, nn
-from sheafops.solvers.host import _factor, _inverse
+from sheafops.solvers.host import _forecast, _inverse, _regular
 
 
 def path(n):
@@ -80,7 +80,8 @@ def test_floating_components_take_the_least_norm():
 
 @pytest.mark.parametrize("kind", ["graph", "signed", "degenerate", "directed", "indefinite"])
 def test_iteration_alone(kind, rng, monkeypatch, x64):
-    monkeypatch.setattr(_inverse, "forecast", lambda _: _factor.Forecast(np.inf, 1))
+    for module in (_inverse, _regular):
+        monkeypatch.setattr(module, "forecast", lambda _: _forecast.Forecast(np.inf, 1))
     n = 700
     K = so.CellComplex.from_edges(rng.integers(0, n, (4 * n, 2)), n)
     L, sides = so.Sheaf.constant(K).laplacian(), rng.choice([-1, 1], n)

@@ -9,7 +9,7 @@ from builders import assert_close, ragged_maps, random_sheaf
 
 import sheafops as so
 from sheafops import finsler
-from sheafops.solvers.host import _eigen, _factor
+from sheafops.solvers.host import _eigen, _forecast
 
 
 def laplacian_of(graph):
@@ -60,7 +60,7 @@ def test_whole_normalized_spectrum_matches_networkx():
 
 @pytest.mark.parametrize("name", ["torus", "hypercube", "tree", "star"])
 def test_iteration_alone_finds_repeated_eigenvalues(name, monkeypatch, x64):
-    monkeypatch.setattr(_eigen, "forecast", lambda _: _factor.Forecast(np.inf, 1))
+    monkeypatch.setattr(_eigen, "forecast", lambda _: _forecast.Forecast(np.inf, 1))
     check_pairs(laplacian_of(GRAPHS[name]()), 12)
 
 
@@ -90,8 +90,9 @@ def test_tiny_eigenvalues_of_a_long_path_in_float32():
     check_pairs(so.Sheaf.constant(K).laplacian(), 4, 4 * np.sin(np.pi * np.arange(4) / n / 2) ** 2)
 
 
-def test_a_kernel_larger_than_the_block(rng, x64):
-    F, _ = random_sheaf(rng, n=150, m=200, p=1, q=3)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_kernel_larger_than_the_block(seed, x64):
+    F, _ = random_sheaf(np.random.default_rng(seed), n=150, m=200, p=1, q=3)
     check_pairs(F.laplacian(), 9)
 
 
@@ -106,7 +107,7 @@ def test_weighted_ragged_sheaves_and_cosheaves(rng, x64):
 def test_the_forecast_tells_trees_and_meshes_from_expanders(rng):
     def cost(edges):
         L = so.Sheaf.constant(so.CellComplex.from_edges(edges)).laplacian()
-        return _factor.forecast(L.to_scipy())
+        return _forecast.forecast(L.to_scipy())
 
     nodes = np.arange(1, 30_000)
     assert cost(np.column_stack([nodes, nodes // 3])).products < 1000

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
+from scipy.sparse import csr_array
 
 from sheafops.solvers._errors import ConvergenceError
-from sheafops.solvers._system import Sparse, row_sizes
-from sheafops.solvers.host._factor import Factor, components, forecast
+from sheafops.solvers.host._forecast import components, forecast
+from sheafops.solvers.host._ldl import LDL, Singular
 from sheafops.solvers.host._lobpcg import ROUNDING, Ritz, lobpcg, polynomial_preconditioner
+from sheafops.solvers.host._matrices import linear_operator, local_order, reordered, row_sizes
 
 Pairs = tuple[np.ndarray, np.ndarray]
 
@@ -18,8 +20,10 @@ _MOST_STEPS = 1000
 _MOST_SHIFTS = 12
 
 
-def lowest(matrix: Sparse, k: int, rtol: float) -> Pairs:
+def lowest(matrix: csr_array, k: int, rtol: float) -> Pairs:
     """The k least eigenvalues, ascending, and orthonormal vectors with residuals below `rtol`."""
+    order = local_order(matrix)
+    matrix = matrix if order is None else reordered(matrix, order)
     found = list(_by_component(matrix, k, rtol))
     values = np.concatenate([np.zeros(0), *(values.ravel() for _, values, _ in found)])
     starts = np.cumsum([0, *(values.size for _, values, _ in found)])
@@ -29,11 +33,13 @@ def lowest(matrix: Sparse, k: int, rtol: float) -> Pairs:
         batch = int(np.searchsorted(starts, index, "right")) - 1
         rows, its_values, its_vectors = found[batch]
         member, j = divmod(index - starts[batch], its_values.shape[1])
-        vectors[rows[member], column] = its_vectors[member, :, j]
+        vectors[rows[member] if order is None else order[rows[member]], column] = its_vectors[
+            member, :, j
+        ]
     return values[chosen], vectors
 
 
-def _by_component(matrix: Sparse, k: int, rtol: float) -> Iterator[tuple[np.ndarray, ...]]:
+def _by_component(matrix: csr_array, k: int, rtol: float) -> Iterator[tuple[np.ndarray, ...]]:
     """The rows, values and vectors of the components, in batches of one size."""
     labels = components(matrix)[1]
     sizes = np.bincount(labels)[labels]
@@ -53,7 +59,7 @@ def _by_component(matrix: Sparse, k: int, rtol: float) -> Iterator[tuple[np.ndar
             yield rows, values[:, :k], vectors[:, :, :k].copy()
 
 
-def _connected(matrix: Sparse, k: int, rtol: float) -> Pairs:
+def _connected(matrix: csr_array, k: int, rtol: float) -> Pairs:
     n, block = matrix.shape[0], k + max(4, k // 4)
     if 8 * block > n or (n <= 2000 and 10 * matrix.nnz > n**2):
         values, vectors = scipy.linalg.eigh(matrix.toarray(), driver="evd")
@@ -76,7 +82,7 @@ def _connected(matrix: Sparse, k: int, rtol: float) -> Pairs:
     return norm * ritz.values[:k], ritz.vectors[:, :k]
 
 
-def _shift_invert(matrix: Sparse, start: np.ndarray, k: int, rtol: float) -> Ritz:
+def _shift_invert(matrix: csr_array, start: np.ndarray, k: int, rtol: float) -> Ritz:
     """Lanczos if it succeeds. Else a block, with the shift moved up to the pairs still missing."""
     shift, factor = _below_spectrum(matrix)
 
@@ -86,6 +92,8 @@ def _shift_invert(matrix: Sparse, start: np.ndarray, k: int, rtol: float) -> Rit
     vectors = _lanczos(factor, matrix.shape[0], k, rtol)
     if vectors is not None and (ritz := improve(vectors, 4)).converged >= k:
         return ritz
+    for _ in range(3):  # LOBPCG alone cannot polish a block that lies within a larger kernel.
+        start = np.linalg.qr(factor.solve(start))[0]
     ritz = improve(start, 12)
     for _ in range(_MOST_SHIFTS):
         if ritz.converged >= k:
@@ -102,26 +110,26 @@ def _shift_invert(matrix: Sparse, start: np.ndarray, k: int, rtol: float) -> Rit
     return ritz
 
 
-def _below_spectrum(matrix: Sparse) -> tuple[float, Factor]:
+def _below_spectrum(matrix: csr_array) -> tuple[float, LDL]:
     """A shift under every eigenvalue: just under zero, if the matrix is semidefinite."""
     diagonal = matrix.diagonal()
     bound = (diagonal + np.abs(diagonal) - row_sizes(matrix)).min() - 1e-11
     for shift in (-2e-11, -1e-6):
         if bound < shift < diagonal.min() and (factor := _factor_above(matrix, shift, 0)):
             return shift, factor
-    return bound, Factor(matrix, -bound)
+    return bound, LDL(matrix, -bound)
 
 
-def _factor_above(matrix: Sparse, shift: float, count: int) -> Factor | None:
+def _factor_above(matrix: csr_array, shift: float, count: int) -> LDL | None:
     """The factors at this shift, if exactly `count` eigenvalues lie under it."""
     try:
-        factor = Factor(matrix, -shift)
-    except RuntimeError:
+        factor = LDL(matrix, -shift)
+    except Singular:
         return None
     return factor if factor.count_negative() == count else None
 
 
-def _lanczos(factor: Factor, n: int, k: int, rtol: float) -> np.ndarray | None:
+def _lanczos(factor: LDL, n: int, k: int, rtol: float) -> np.ndarray | None:
     """ARPACK on the inverse, or None if it stalls.
 
     One run can miss copies of a repeated eigenvalue. So it is run again on the complement of what
@@ -133,7 +141,7 @@ def _lanczos(factor: Factor, n: int, k: int, rtol: float) -> np.ndarray | None:
         y = factor.solve(x - (vectors @ x) @ vectors)
         return y - (vectors @ y) @ vectors
 
-    inverse = scipy.sparse.linalg.LinearOperator(shape=(n, n), dtype=float, matvec=deflated)  # pyright: ignore[reportCallIssue]
+    inverse = linear_operator(n, deflated)
     for count in [k] + [1] * k:
         options = {
             "ncv": max(2 * count + 4, 12),
@@ -150,3 +158,35 @@ def _lanczos(factor: Factor, n: int, k: int, rtol: float) -> np.ndarray | None:
             return np.vstack([vectors, new.T]).T
         values, vectors = np.append(values, new_values), np.vstack([vectors, new.T])
     return None
+
+
+def solve_on_complement(
+    matrix: csr_array, values: np.ndarray, vectors: np.ndarray, b: np.ndarray, rtol: float
+) -> tuple[np.ndarray, bool]:
+    """(matrix − values[i])⁻¹ b[:, i] off the lowest eigenvectors, and whether all converged.
+
+    There each of these matrices is definite, so one factorisation preconditions them all.
+    """
+    x, n, basis = np.zeros_like(b), len(b), np.linalg.qr(vectors)[0]
+    if not b.any() or not np.isfinite(b).all():
+        return b, True
+    sizes = row_sizes(matrix)
+    norm = sizes.max() or 1.0
+    matrix, sizes = matrix / norm, np.maximum(sizes / norm, 1e-12)
+    factor = _below_spectrum(matrix)[1] if forecast(matrix).products < 5000 * len(values) else None
+
+    def off(v: np.ndarray) -> np.ndarray:
+        return v - basis @ (v @ basis)
+
+    inverse = linear_operator(n, lambda r: off(factor.solve(off(r)) if factor else r / sizes))
+    for i in np.flatnonzero(b.any(axis=0)):
+        shifted = linear_operator(n, lambda v, shift=values[i] / norm: off(matrix @ v - shift * v))
+        size = np.linalg.norm(b[:, i])
+        rest = off(off(b[:, i] / size))
+        y, failed = scipy.sparse.linalg.cg(
+            shifted, rest, rtol=rtol, atol=1e-14, maxiter=10 * _MOST_STEPS, M=inverse
+        )
+        if failed:
+            return x, False
+        x[:, i] = y * (size / norm)
+    return x, True

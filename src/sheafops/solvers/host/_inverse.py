@@ -4,173 +4,133 @@ Each class has `split(b)`, which returns the least-squares solution x of least n
 the residual b − A x, and `residual(b)`, which returns the latter alone. Vectors are columns.
 """
 
+import contextlib
+import copy
 import functools
+from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy.linalg
+from scipy.sparse import csr_array
 
-from sheafops.operators import Space
+from sheafops._base.host import inverse_permutation
 from sheafops.solvers._errors import ConvergenceError
-from sheafops.solvers._system import (
+from sheafops.solvers.host._factor import Solve, factorise
+from sheafops.solvers.host._forecast import components, forecast
+from sheafops.solvers.host._krylov import conjugate_gradients, split_by_factor
+from sheafops.solvers.host._ldl import Singular
+from sheafops.solvers.host._matrices import (
     Assembled,
-    Sparse,
     asymmetry,
-    cells_of,
+    local_order,
     magnitudes,
+    reciprocal,
+    reordered,
     row_sizes,
     scaled,
     symmetrized,
 )
-from sheafops.solvers.host._factor import SMALL, Factor, Forecast, components, forecast
-from sheafops.solvers.host._krylov import Singular, conjugate_gradients, split_by_factor
+from sheafops.solvers.host._regular import FAILURE, Regular
 
 Split = tuple[np.ndarray, np.ndarray]
 
-_FAILURE = (
-    "a linear solve did not converge, as the operator is too ill-conditioned or indefinite for its "
-    "size: fix more cells, narrow the range of the weights, or add a multiple of the identity"
-)
+_LARGEST_KERNEL = 24
 
 
-def _reciprocal(sizes: np.ndarray) -> np.ndarray:
-    return 1 / np.where(sizes > 0, sizes, 1)
+class _Kernel(NamedTuple):
+    """Orthonormal columns, and rows on which they are independent. If `whole`, there are no more."""
+
+    basis: csr_array | np.ndarray
+    rows: np.ndarray
+    whole: bool
 
 
-class _Regular:
-    """Solves with an equilibrated square matrix, by iteration until factors look cheaper."""
-
-    def __init__(self, matrix: Sparse, symmetric: bool, zero: float, rtol: float) -> None:
-        self._left = self._right = np.sqrt(_reciprocal(row_sizes(matrix)))
-        if not symmetric:
-            self._right = np.sqrt(_reciprocal(row_sizes(matrix.T.tocsr())))
-        self._matrix = scaled(matrix, self._left, self._right)
-        self._symmetric, self._zero, self._factor = symmetric, zero, None
-        # A weak link leaves a residual as small as itself, however wrong the solution.
-        self._rtol = max(1e-16, rtol * min(1, 1e4 * np.abs(self._matrix.data).min(initial=1)))
-
-    @functools.cached_property
-    def _cost(self) -> Forecast:
-        return forecast(self._matrix if self._symmetric else symmetrized(magnitudes(self._matrix)))
-
-    def check(self) -> None:
-        """Raise `Singular` if a random right-hand side has no solution of reasonable size."""
-        probe = np.random.default_rng(0).standard_normal((len(self._left), 1))
-        x = self._solve(probe, 1e-8)
-        if self._factor is not None:  # Inverse iteration brings out the least singular value.
-            probe, x = x, self._factor.solve(x)
-        if not self._zero * np.linalg.norm(x) <= np.linalg.norm(probe):
-            raise Singular
-
-    def solve(self, b: np.ndarray) -> np.ndarray:
-        return self._right[:, None] * self._solve(self._left[:, None] * b, self._rtol)
-
-    def _solve(self, b: np.ndarray, rtol: float) -> np.ndarray:
-        x, done = np.zeros_like(b), 0
-        while self._factor is None and len(b) > SMALL and done < b.shape[1]:
-            column = self._iterate(np.ascontiguousarray(b[:, done]), rtol, b.shape[1] - done)
-            if column is None:
-                break
-            x[:, done], done = column, done + 1
-        if b[:, done:].any():
-            x[:, done:] = self._by_factors(b[:, done:])
-        return x
-
-    def _iterate(self, b: np.ndarray, rtol: float, channels: int) -> np.ndarray | None:
-        def worthwhile(done: int, left: float) -> bool:
-            if channels * max(left, done / 2) < 200:
-                return True
-            budget = self._cost.products / channels
-            return done < budget / 20 or (left < budget and done < 2 * budget)
-
-        if self._symmetric:
-            x = conjugate_gradients(self._matrix, b, rtol, self._zero, worthwhile)
-            if x is not None:
-                return x
-        if self._cost.products < 5000:
-            return None
-        if self._symmetric and self._cost.feasible:
-            return None
-        x, failed = scipy.sparse.linalg.lgmres(self._matrix, b, rtol=max(rtol, 1e-13), maxiter=100)
-        if failed and not self._cost.feasible:
-            raise ConvergenceError(_FAILURE)
-        return None if failed else x
-
-    def _by_factors(self, b: np.ndarray) -> np.ndarray:
-        if self._factor is None:
-            try:
-                self._factor = Factor(self._matrix, 1e-20, threshold=1e-3)
-            except RuntimeError as error:
-                raise Singular from error
-        x = self._factor.solve(b)
-        x += self._factor.solve(b - self._matrix @ x)
-        sizes = np.abs(x).max(axis=0) + np.abs(b).max(axis=0)
-        if not (np.abs(b - self._matrix @ x) <= 1e-10 * sizes).all():
-            raise Singular
-        return x
+def _constants(matrix: csr_array, constant: np.ndarray, symmetric: bool) -> _Kernel:
+    """The constants of those components on which the matrix ignores them."""
+    n = len(constant)
+    sums, sizes = matrix @ constant, magnitudes(matrix) @ constant
+    slack = 4e-16 * np.sqrt(np.diff(matrix.indptr) + 4) * sizes
+    if symmetric:
+        count, labels = components(matrix)
+        floating = np.bincount(labels, np.abs(sums) > slack, count) == 0
+    else:
+        labels, floating = np.arange(n), (sizes == 0) & (magnitudes(matrix).T @ constant == 0)
+    rows = np.flatnonzero(floating[labels])
+    rows = rows[np.lexsort((-sizes[rows], labels[rows]))]
+    firsts = np.diff(labels[rows], prepend=-1) != 0
+    columns = np.cumsum(firsts) - 1
+    values = constant[rows] / np.sqrt(np.bincount(columns, constant[rows] ** 2))[columns]
+    basis = csr_array((values, (rows, columns)), (n, int(firsts.sum())))
+    # A graph Laplacian has no other kernel, whatever its weights.
+    positive = np.count_nonzero(matrix.data > 0) == np.count_nonzero(matrix.diagonal() > 0)
+    is_graph = symmetric and positive and bool((sums >= -slack).all())
+    return _Kernel(basis.toarray() if firsts.sum() <= 2 else basis, rows[firsts], is_graph)
 
 
 class _Grounded:
-    """A matrix whose kernel holds at most the constants of some components.
-
-    One row of each such component is grounded. Raises `Singular` if the rest is not regular.
-    """
+    """A matrix less one row for each vector of its kernel. Raises `Singular` if it has more."""
 
     def __init__(
-        self, matrix: Sparse, constant: np.ndarray, symmetric: bool, zero: float, rtol: float
+        self, given: Assembled, kernel: _Kernel, symmetric: bool, rtol: float, reused: bool
     ) -> None:
-        n = len(constant)
-        sums, sizes = matrix @ constant, magnitudes(matrix) @ constant
-        slack = 4e-16 * np.sqrt(np.diff(matrix.indptr) + 4) * sizes
-        if symmetric:
-            count, labels = components(matrix)
-            floating = np.bincount(labels, np.abs(sums) > slack, count) == 0
-        else:
-            labels, floating = np.arange(n), (sizes == 0) & (magnitudes(matrix).T @ constant == 0)
-        rows = np.flatnonzero(floating[labels])
-        rows = rows[np.lexsort((-sizes[rows], labels[rows]))]
-        firsts = np.diff(labels[rows], prepend=-1) != 0
-        columns = np.cumsum(firsts) - 1
-        values = constant[rows] / np.sqrt(np.bincount(columns, constant[rows] ** 2))[columns]
-        self._kernel = scipy.sparse.csr_array((values, (rows, columns)), (n, int(firsts.sum())))
-        self._kept = np.delete(np.arange(n), rows[firsts]) if len(rows) else slice(None)
-        rest = matrix[self._kept][:, self._kept] if len(rows) else matrix
-        # A grounded graph Laplacian is regular whatever its weights, and needs no test.
-        positive = np.count_nonzero(matrix.data > 0) == np.count_nonzero(matrix.diagonal() > 0)
-        is_graph = symmetric and positive and bool((sums >= -slack).all())
-        self._regular = _Regular(rest, symmetric, 0 if is_graph else zero, rtol)
-        if not is_graph:
+        matrix, constant, self._basis = given.matrix, given.source[:, 0], kernel.basis
+        self._kept = np.delete(np.arange(len(constant)), kernel.rows)
+        rest = matrix[self._kept][:, self._kept] if len(kernel.rows) else matrix
+        zero = 0 if kernel.whole else given.zero
+        self._regular = Regular(rest, constant[self._kept], symmetric, zero, rtol, reused)
+        if not kernel.whole:
             self._regular.check()
 
     def residual(self, b: np.ndarray) -> np.ndarray:
-        return self._kernel @ (self._kernel.T @ b)
+        return self._basis.dot(self._basis.T.dot(b))
 
     def split(self, b: np.ndarray) -> Split:
-        x, r = np.zeros_like(b), self.residual(b)
-        x[self._kept] = self._regular.solve((b - r)[self._kept])
+        x, r = np.zeros_like(b), np.zeros_like(b)
+        if len(self._kept) == len(b):
+            return self._regular.solve(b), r
+        r = self.residual(b)
+        x[self._kept] = self._regular.solve((b - r).take(self._kept, axis=0))
         return x - self.residual(x), r
 
 
 class _Degenerate:
     """A symmetric matrix with a kernel of any kind and size."""
 
-    def __init__(self, matrix: Sparse, zero: float) -> None:
+    def __init__(self, matrix: csr_array, zero: float) -> None:
         count, labels = components(matrix)
         norms = np.zeros(count)
         np.maximum.at(norms, labels, row_sizes(matrix))
-        self._scales, self._zero = _reciprocal(norms)[labels], zero
+        self._scales, self._zero = reciprocal(norms)[labels], zero
         self._matrix = scaled(matrix, self._scales, np.ones(len(labels)))
-        self._cost, self._factor = forecast(self._matrix), None
+        self._cost = forecast(self._matrix)
+
+    @functools.cached_property
+    def _factors(self) -> Solve:
+        return factorise(self._matrix, 1e-10, symmetric=True)
+
+    def kernel(self) -> _Kernel:
+        """The kernel, by inverse iteration on a block. Raises `Singular` if that is not cheap."""
+        n = len(self._scales)
+        if not self._cost.feasible:
+            raise Singular
+        block = np.random.default_rng(0).standard_normal((n, min(n, _LARGEST_KERNEL)))
+        for _ in range(3):
+            block = np.linalg.qr(self._factors(block))[0]
+        _, sizes, mixes = scipy.linalg.svd(self._matrix @ block, full_matrices=False)
+        basis = block @ mixes[sizes <= self._zero].T
+        if not 0 < basis.shape[1] < _LARGEST_KERNEL:
+            raise Singular
+        rows = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[-1]
+        return _Kernel(basis, rows[: basis.shape[1]], whole=False)
 
     def _split_column(self, b: np.ndarray) -> Split:
         found = None
-        if self._factor is None and self._cost.products > 200 * (self._cost.diameter + 20):
+        if "_factors" not in vars(self) and self._cost.products > 200 * (self._cost.diameter + 20):
             found = self._by_iteration(b)
         if found is None and self._cost.feasible:
-            self._factor = self._factor or Factor(self._matrix, 1e-10, threshold=1e-3)
-            found = split_by_factor(self._matrix, self._factor, b, self._zero)
+            found = split_by_factor(self._matrix, self._factors, b, self._zero)
         if found is None:
-            raise ConvergenceError(_FAILURE)
+            raise ConvergenceError(FAILURE)
         return found
 
     def _by_iteration(self, b: np.ndarray) -> Split | None:
@@ -208,58 +168,105 @@ class _Degenerate:
 
 
 class Square:
-    """Any square matrix, by the cheapest of the methods that its kernel allows."""
+    """Any square matrix, by the cheapest of the methods that its kernel allows.
 
-    def __init__(self, assembled: Assembled, rtol: float) -> None:
-        matrix, zero = assembled.matrix, assembled.zero
-        symmetric = asymmetry(matrix) <= 256 * min(assembled.precision, 2e-7)
-        try:
-            self._method = _Grounded(matrix, assembled.source[:, 0], symmetric, zero, rtol)
-        except Singular:
-            if symmetric:
-                self._method = _Degenerate(symmetrized(matrix), zero)
-            else:
-                self._method = Rectangular(assembled, rtol)
+    If it will be `reused`, more work is done at first, so that each solve takes less.
+    """
+
+    def __init__(self, assembled: Assembled, rtol: float, reused: bool = False) -> None:
+        self.assembled, self._options = assembled, (rtol, reused)
+        self._order = order = local_order(assembled.matrix)
+        if order is not None:
+            self._rank, matrix = inverse_permutation(order), reordered(assembled.matrix, order)
+            source, target = assembled.source[order], assembled.target[order]
+            assembled = assembled._replace(matrix=matrix, source=source, target=target)
+        self._ordered = assembled
+
+    @functools.cached_property
+    def _symmetric(self) -> bool:
+        return asymmetry(self._ordered.matrix) <= 256 * min(self._ordered.precision, 2e-7)
+
+    @functools.cached_property
+    def _method(self) -> "_Grounded | _Degenerate | Rectangular":
+        given, (rtol, reused) = self._ordered, self._options
+        with contextlib.suppress(Singular):
+            kernel = _constants(given.matrix, given.source[:, 0], self._symmetric)
+            return _Grounded(given, kernel, self._symmetric, rtol, reused)
+        if not self._symmetric:
+            return Rectangular(given, rtol, reused)
+        given = given._replace(matrix=symmetrized(given.matrix))
+        degenerate = _Degenerate(given.matrix, given.zero)
+        with contextlib.suppress(Singular):
+            if reused:
+                return _Grounded(given, degenerate.kernel(), True, rtol, reused)
+        return degenerate
+
+    @functools.cached_property
+    def adjoint(self) -> "Square":
+        return self if self._symmetric else Square(self.assembled.adjoint(), *self._options)
+
+    def _enter(self, b: np.ndarray) -> np.ndarray:
+        return b if self._order is None else b.take(self._order, axis=0)
+
+    def _leave(self, x: np.ndarray) -> np.ndarray:
+        return x if self._order is None else x.take(self._rank, axis=0)
 
     def residual(self, b: np.ndarray) -> np.ndarray:
-        return self._method.residual(b)
+        return self._leave(self._method.residual(self._enter(b)))
 
     def split(self, b: np.ndarray) -> Split:
         try:
-            return self._method.split(b)
+            x, r = self._method.split(self._enter(b))
         except Singular as error:
-            raise ConvergenceError(_FAILURE) from error
+            raise ConvergenceError(FAILURE) from error
+        return self._leave(x), self._leave(r)
 
 
 class Rectangular:
     """Any matrix A, through the sparser of AᵀA and AAᵀ."""
 
-    def __init__(self, assembled: Assembled, rtol: float) -> None:
+    def __init__(self, assembled: Assembled, rtol: float, reused: bool = False) -> None:
         matrix = assembled.matrix
         by_row = np.diff(matrix.indptr).astype(float)
         by_column = np.bincount(matrix.indices).astype(float)
-        self._matrix, self._normal = matrix, by_row @ by_row < by_column @ by_column
+        self.assembled, self._normal = assembled, by_row @ by_row < by_column @ by_column
         gram = symmetrized(matrix.T @ matrix if self._normal else matrix @ matrix.T)
         roots = assembled.source if self._normal else assembled.target
-        self._gram = Square(assembled._replace(matrix=gram, source=roots, target=roots), rtol)
+        square = assembled._replace(matrix=gram, source=roots, target=roots)
+        self._gram, self._refines = Square(square, rtol, reused), True
+        if reused and self._normal and matrix.nnz:  # See once whether refining is worth a solve.
+            x = self._first_guess(np.random.default_rng(0).standard_normal((matrix.shape[0], 1)))
+            error = self._first_guess(matrix @ x) - x
+            self._refines = bool(np.abs(error).max() > max(100 * rtol, 1e-12) * np.abs(x).max())
+
+    @functools.cached_property
+    def adjoint(self) -> Self:
+        other = copy.copy(self)
+        other.assembled, other._normal = self.assembled.adjoint(), not self._normal
+        return other
+
+    def _first_guess(self, b: np.ndarray) -> np.ndarray:
+        return self._gram.split(self.assembled.matrix.T @ b)[0]
 
     def residual(self, b: np.ndarray) -> np.ndarray:
         return self.split(b)[1] if self._normal else self._gram.residual(b)
 
     def split(self, b: np.ndarray) -> Split:
+        matrix = self.assembled.matrix
         if not self._normal:
             y, r = self._gram.split(b)
-            return self._matrix.T @ y, r
-        x = self._gram.split(self._matrix.T @ b)[0]
-        x += self._gram.split(self._matrix.T @ (b - self._matrix @ x))[0]
-        return x, b - self._matrix @ x
+            return matrix.T @ y, r
+        x = self._first_guess(b)
+        if self._refines:
+            x += self._first_guess(b - matrix @ x)
+        return x, b - matrix @ x
 
 
-def image_of(assembled: Assembled, domain: Space, rtol: float) -> Rectangular:
-    """A matrix with the same image, in which the columns of every cell have the same size."""
-    matrix, cells, sizes = assembled.matrix, cells_of(domain), np.zeros(domain.num_cells)
+def image_of(assembled: Assembled, cells: np.ndarray, rtol: float) -> Rectangular:
+    """A matrix with the same image, in which the columns of all `cells` have the same size."""
+    matrix, sizes = assembled.matrix, np.zeros(cells.max(initial=0) + 1)
     np.maximum.at(sizes, cells[matrix.indices], np.abs(matrix.data))
-    scales = _reciprocal(sizes)[cells]
+    scales = reciprocal(sizes)[cells]
     balanced = scaled(matrix, np.ones(matrix.shape[0]), scales)
     source = assembled.source / scales[:, None]
     return Rectangular(assembled._replace(matrix=balanced, source=source), rtol)

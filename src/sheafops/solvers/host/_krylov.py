@@ -1,24 +1,25 @@
-"""Iterations for symmetric matrices of norm at most one, on the host."""
+"""Krylov methods for symmetric matrices that may be singular.
+
+SciPy's conjugate gradients will not serve: they neither notice a kernel nor give up when factors
+would be cheaper.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse import csr_array
 
-from sheafops.solvers._system import Sparse
-from sheafops.solvers.host._factor import Factor
+from sheafops.solvers.host._factor import Solve
+from sheafops.solvers.host._ldl import Singular
 
 MOST_STEPS = 20_000
 _WINDOW = 25
 _LARGEST_BASIS = 120
 
 
-class Singular(Exception):
-    """The matrix sends some vector to zero."""
-
-
 def conjugate_gradients(
-    matrix: Sparse,
+    matrix: csr_array,
     b: np.ndarray,
     rtol: float,
     zero: float,
@@ -58,7 +59,7 @@ def conjugate_gradients(
 
 
 def split_by_factor(
-    matrix: Sparse, factor: Factor, b: np.ndarray, zero: float
+    matrix: csr_array, solve: Solve, b: np.ndarray, zero: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Vectors x and r with b = matrix·x + r and r in the kernel, or None on failure.
 
@@ -69,7 +70,7 @@ def split_by_factor(
     if size == 0:
         return np.zeros_like(b), np.zeros_like(b)
     b, norm = b / size, np.linalg.norm
-    basis, new, best, last = np.zeros((0, len(b))), [b, factor.solve(b)], None, np.inf
+    basis, new, best, last = np.zeros((0, len(b))), [b, solve(b)], None, np.inf
     for _ in range(_LARGEST_BASIS // 2):
         basis = _extended(basis, new)
         values, vectors = scipy.linalg.eigh(basis @ (matrix @ basis.T), driver="ev")
@@ -82,7 +83,7 @@ def split_by_factor(
             return (x * size, r * size) if error < last else best
         if error < last:
             best, last = (x * size, r * size), error
-        new = [factor.solve(vector) for vector in errors if vector.any()]
+        new = [solve(vector) for vector in errors if vector.any()]
     return None
 
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.sparse import csr_array
 
-from sheafops.solvers._system import Sparse, row_sizes
+from sheafops.solvers.host._matrices import row_sizes
 
 # Takes residuals, as columns, and the current Ritz values.
 Preconditioner = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -30,7 +31,12 @@ class Ritz(NamedTuple):
 
 
 def lobpcg(
-    matrix: Sparse, start: np.ndarray, k: int, rtol: float, steps: int, precondition: Preconditioner
+    matrix: csr_array,
+    start: np.ndarray,
+    k: int,
+    rtol: float,
+    steps: int,
+    precondition: Preconditioner,
 ) -> Ritz:
     """Improve the block `start` until its first k pairs converge, or for `steps` steps."""
     size = start.shape[1]
@@ -94,7 +100,7 @@ def _whitening(block: np.ndarray) -> np.ndarray:
     return (scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])).T
 
 
-def polynomial_preconditioner(matrix: Sparse) -> Preconditioner:
+def polynomial_preconditioner(matrix: csr_array) -> Preconditioner:
     """Chebyshev iteration on the diagonally scaled matrix, shifted to the least Ritz value.
 
     Its degree grows as the wanted eigenvalues shrink, which trades dense work for sparse. Single

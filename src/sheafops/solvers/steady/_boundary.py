@@ -1,13 +1,13 @@
 """Reading the cells that a solve holds fixed, and their values."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from sheafops._base.guard import require
 from sheafops._base.host import (
+    Numbers,
+    Values,
     array_module,
     is_concrete,
     offsets_of,
@@ -23,17 +23,17 @@ _BAD_CELLS = "cells must be distinct rows of the operator's domain: remove repea
 
 
 def read_boundary(
-    space: Space, cells: Any, values: Any
+    space: Space, given: Values, values: Values
 ) -> tuple[Bool[Array, "size 1"], Flat, tuple[int, ...]]:
     """The free coordinates, a cochain with the values and zero elsewhere, and its channel axis."""
-    cells = _read_cells(space, cells)
+    cells = read_cells(space, given)
     if cells.dtype == bool:
         if _is_cochain(space, values):
             return _from_mask(space, cells, values)
         if not is_concrete(cells):
             raise ValueError(f"with a traced mask, values must have the shape {space.shape}")
         cells = np.flatnonzero(cells)
-    at = _coordinates(space, cells)
+    at = coordinates_of(space, cells)
     values, channels = _read_values(space, cells, len(at), values)
     values = stored(values, "values")
     if is_concrete(at, values):
@@ -41,17 +41,20 @@ def read_boundary(
         fixed[at] = values
     else:
         fixed = jnp.zeros((space.size, values.shape[1]), values.dtype).at[at].set(values)
-    if is_concrete(at):
-        free = np.bincount(at, minlength=space.size) == 0
-    else:
-        free = jnp.bincount(at, length=space.size) == 0
-    return on_device(free[:, None]), on_device(fixed), channels
+    return free_of(space, at), on_device(fixed), channels
 
 
-def _read_cells(space: Space, cells: Any) -> Any:
-    xp, count = array_module(cells), space.num_cells
+def free_of(space: Space, held: Numbers) -> Bool[Array, "size 1"]:
+    """A mask of the coordinates that are not among those held."""
+    if is_concrete(held):
+        return on_device(np.bincount(held, minlength=space.size)[:, None] == 0)
+    return jnp.bincount(held, length=space.size)[:, None] == 0
+
+
+def read_cells(space: Space, given: Values) -> Numbers:
+    xp, count = array_module(given), space.num_cells
     try:
-        cells = xp.asarray(cells)
+        cells = xp.asarray(given)
     except (TypeError, ValueError) as error:
         raise ValueError("cells must be a list of row numbers, or a boolean mask") from error
     if cells.dtype == bool:
@@ -75,7 +78,7 @@ def _read_cells(space: Space, cells: Any) -> Any:
     return cells.astype(np.int64)
 
 
-def _is_cochain(space: Space, values: Any) -> bool:
+def _is_cochain(space: Space, values: Values) -> bool:
     try:
         shape = array_module(values).asarray(values).shape
     except (TypeError, ValueError):
@@ -83,9 +86,9 @@ def _is_cochain(space: Space, values: Any) -> bool:
     return space.shape in (shape, shape[:-1])
 
 
-def _from_mask(space: Space, mask: Any, values: Any) -> tuple[Array, Flat, tuple[int, ...]]:
+def _from_mask(space: Space, mask: Numbers, given: Values) -> tuple[Array, Flat, tuple[int, ...]]:
     """Values away from the mask are ignored, and may be NaN."""
-    values = array_module(values).asarray(values)
+    values = array_module(given).asarray(given)
     if not jnp.issubdtype(values.dtype, jnp.floating):
         values = real_array(values, "values")
     channels = values.shape[len(space.shape) :]
@@ -95,7 +98,7 @@ def _from_mask(space: Space, mask: Any, values: Any) -> tuple[Array, Flat, tuple
     return on_device(~held), stored(fixed, "values"), channels
 
 
-def _coordinates(space: Space, cells: Any) -> Any:
+def coordinates_of(space: Space, cells: Numbers) -> Numbers:
     if space.stalk_shape is not None:
         (side,) = space.stalk_shape or (1,)
         return (cells[:, None] * side + np.arange(side)[None]).ravel()
@@ -106,19 +109,21 @@ def _coordinates(space: Space, cells: Any) -> Any:
     return np.arange(sizes.sum()) + np.repeat(shifts, sizes)
 
 
-def _read_values(space: Space, cells: Any, total: int, values: Any) -> tuple[Any, tuple[int, ...]]:
+def _read_values(
+    space: Space, cells: Numbers, total: int, given: Values
+) -> tuple[Numbers, tuple[int, ...]]:
     stalk = space.stalk_shape
-    if stalk is None and isinstance(values, list | tuple) and len(values) == len(cells) > 0:
-        vectors = [real_array(value, "values") for value in values]
+    if stalk is None and isinstance(given, list | tuple) and len(given) == len(cells) > 0:
+        vectors = [real_array(value, "values") for value in given]
         vectors = [vector.reshape(1) if vector.ndim == 0 else vector for vector in vectors]
         if [len(vector) for vector in vectors] == space.stalk_sizes[cells].tolist():
-            values = [row for vector in vectors for row in vector]
+            given = [row for vector in vectors for row in vector]
         elif total != len(cells):
             raise ValueError(
                 f"these cells have stalks of sizes {space.stalk_sizes[cells].tolist()}: "
                 "give one vector of that size for each"
             )
-    values = real_array(values, "values")
+    values = real_array(given, "values")
     shape = (total,) if stalk is None else (len(cells), *stalk)
     if values.ndim == 0 or values.size == total == 0:
         extra = values.shape[len(shape) :]

@@ -1,21 +1,30 @@
-"""Newton's method for L(x) = b on the free coordinates, with implicit derivatives."""
+"""Newton's method for L(x) = b on the free coordinates, with implicit derivatives.
+
+Optimistix's root finders will not serve: they take full steps, which diverge on a p-Laplacian, and
+have no remedy for a Jacobian that vanishes or blows up where x is flat.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, DTypeLike
 
+from sheafops._base.host import Numbers, array_module
 from sheafops.operators import Operator
-from sheafops.operators.internal import Flat, evaluate
+from sheafops.operators.internal import Flat, evaluate, has_matrix, product_of, scaling, sum_of
+from sheafops.solvers._callback import on_host
 from sheafops.solvers._errors import ConvergenceError
 from sheafops.solvers._rules import constant, with_tangent
-from sheafops.solvers._system import System, magnitudes, on_host, times
+from sheafops.solvers._system import System, times
 from sheafops.solvers.host._inverse import Square
+from sheafops.solvers.host._matrices import magnitudes
+from sheafops.solvers.matrix_free._least_squares import least_squares
+from sheafops.solvers.matrix_free._probes import lengths, noise
 from sheafops.solvers.steady import _pinv
 
 RUNNING, SOLVED, INCOMPATIBLE, FAILED = range(4)
@@ -43,7 +52,12 @@ class _Equation(NamedTuple):
 
 @eqx.filter_jit
 def newton(
-    system: System, b: Flat, fixed: Flat, guess: Flat, max_steps: Any, guessed: Any
+    system: System,
+    b: Flat,
+    fixed: Flat,
+    guess: Flat,
+    max_steps: ArrayLike,
+    guessed: np.bool_ | Array,
 ) -> tuple[Flat, Array]:
     """The solution that agrees with `fixed` off the free coordinates, and each channel's status.
 
@@ -56,7 +70,7 @@ def newton(
 
     def channel(columns: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         b, fixed, guess = (column[:, None] for column in columns)
-        typical = _typical_jacobian(*constant((jacobian, fixed + guess)))
+        typical = constant(jacobian)(_rough_like(constant(fixed + guess)))
         equation = _Equation(apply, jacobian, system.with_body(typical), b, fixed, guess)
         x, status = _root(constant(equation), max_steps, guessed)
         return with_tangent(x, equation, _tangent)[:, 0], status
@@ -65,7 +79,9 @@ def newton(
     return x.T, status
 
 
-def _root(equation: _Equation, max_steps: Any, guessed: Any) -> tuple[Flat, Array]:
+def _root(
+    equation: _Equation, max_steps: ArrayLike, guessed: np.bool_ | Array
+) -> tuple[Flat, Array]:
     system, b, start = equation.system, equation.b, equation.fixed + equation.guess
     typical, eps = system.body, float(jnp.finfo(start.dtype).eps)
 
@@ -77,8 +93,7 @@ def _root(equation: _Equation, max_steps: Any, guessed: Any) -> tuple[Flat, Arra
         rough = extending | ((state.count == 1) & ~guessed & b.any())
         jacobian = system.with_body(_safe_jacobian(equation, x, rough))
         r = jnp.where(extending, -evaluate(typical, x), residual(x))
-        like = jax.ShapeDtypeStruct(x.shape, x.dtype), jax.ShapeDtypeStruct((), np.int32)
-        step, verdict = on_host(functools.partial(_step, eps), like, jacobian, r, x, b)
+        step, verdict = _step(jacobian, r, x, b)
         length = jnp.abs(step).max()
         idle = jnp.where(length < 0.8 * state.shortest, 0, state.idle + 1)
         # Small residuals do not make x accurate, so go on until the steps stop shrinking.
@@ -115,8 +130,37 @@ def _tangent(x: Flat, equation: _Equation, change: _Equation) -> Flat:
     return dx + _pinv.residual(jacobian.adjoint(), sum(drifts[1:], drifts[0])) if drifts else dx
 
 
-def _step(eps: float, jacobian: System, r: np.ndarray, x: np.ndarray, b: np.ndarray) -> Any:
+def _step(jacobian: System, r: Flat, x: Flat, b: Flat) -> tuple[Flat, Array]:
     """The Newton step, and whether the residual is down to what rounding x would leave."""
+    eps = float(jnp.finfo(x.dtype).eps)
+    if jacobian.is_small or has_matrix(jacobian.body):
+        like = jax.ShapeDtypeStruct(x.shape, x.dtype), jax.ShapeDtypeStruct((), np.int32)
+        return on_host(functools.partial(_step_on_host, eps), like, jacobian.tabulated(), r, x, b)
+
+    def length(v: Flat) -> Array:
+        return lengths(times(jacobian.target, jacobian.masked(v), 0.5))[0]
+
+    step, rest, converged = least_squares(jacobian, r, square=True)
+    reach = 4 * jnp.abs(x).max() * length(jacobian.apply(noise(x.shape, x.dtype)))
+    verdict = _verdict(eps, jacobian.precision, length(b), reach, length(r - rest), length(rest))
+    # An inexact step may still lead downhill, but it proves nothing about the rest.
+    verdict = jnp.where(converged | (verdict == SOLVED), verdict, RUNNING)
+    is_finite = jnp.isfinite(r).all() & jnp.isfinite(step).all()
+    return jnp.where(is_finite, step, 0), jnp.where(is_finite, verdict, FAILED).astype(np.int32)
+
+
+def _verdict(
+    eps: float, precision: float, size: Numbers, reach: Numbers, error: Numbers, rest: Numbers
+) -> Numbers:
+    """From the lengths of b, of |J| |x|, and of the residual's parts in and out of the image."""
+    xp, floor = array_module(size, reach, error, rest), 16 * eps * (size + reach)
+    compatible = rest <= floor + max(eps, precision) ** 0.6 * size
+    return xp.where(error > floor, RUNNING, xp.where(compatible, SOLVED, INCOMPATIBLE))
+
+
+def _step_on_host(
+    eps: float, jacobian: System, r: np.ndarray, x: np.ndarray, b: np.ndarray
+) -> tuple[np.ndarray, Numbers | int]:
     step = np.zeros_like(x)
     if not np.isfinite(r).all():
         return step, FAILED
@@ -129,32 +173,26 @@ def _step(eps: float, jacobian: System, r: np.ndarray, x: np.ndarray, b: np.ndar
     except (ConvergenceError, ValueError):
         return step, FAILED
     step[kept] = solution / roots
-    size = np.linalg.norm(roots * b[kept])
-    floor = 16 * eps * (size + np.abs(x).max() * np.linalg.norm(magnitudes(matrix) @ roots))
-    if np.linalg.norm(roots * r[kept] - rest) > floor:
-        return step, RUNNING
-    compatible = np.linalg.norm(rest) <= floor + max(eps, precision) ** 0.6 * size
-    return step, SOLVED if compatible else INCOMPATIBLE
+    parts = b[kept] * roots, np.abs(x).max() * (magnitudes(matrix) @ roots), roots * r[kept] - rest
+    return step, _verdict(eps, precision, *np.linalg.norm([*parts, rest], axis=(1, 2)))
 
 
-def _typical_jacobian(jacobian: Callable[[Flat], Operator], start: Flat) -> Operator:
-    """The Jacobian at a small, rough cochain, where no slope vanishes or has saturated."""
-    size = jnp.abs(start).max()
-    bits = jnp.arange(1, start.size + 1, dtype=np.uint32)
-    for _ in range(3):  # A hash, which compiles far faster than jax.random.
-        bits = (bits ^ (bits >> 15)) * np.uint32(2654435761)
-    noise = (bits.astype(start.dtype).reshape(start.shape) / 2.0**32 - 0.5) / 32
-    return jacobian(jnp.where(size > 0, size, 1) * noise)
+def _rough_like(x: Flat) -> Flat:
+    """A small, rough cochain, at which no slope vanishes or has saturated."""
+    size = jnp.abs(x).max()
+    return jnp.where(size > 0, size, 1) * noise(x.shape, x.dtype) / 64
 
 
-def _safe_jacobian(equation: _Equation, x: Flat, replace: Any) -> Operator:
+def _safe_jacobian(equation: _Equation, x: Flat, replace: Array | bool) -> Operator:
     """The Jacobian at x, with slopes that vanish or blow up drawn towards typical ones.
 
     The p-Laplacian has one or the other wherever x is flat.
     """
+    if not has_matrix(equation.system.body):
+        return _damped_jacobian(equation, x, replace)
 
-    def blend(rule: Any) -> Operator:
-        def leaf(own: Any, other: Any) -> Any:
+    def blend(rule: Callable[[Array, Array], Array]) -> Operator:
+        def leaf(own: Array, other: Array) -> Array:
             return rule(own, other).astype(own.dtype) if eqx.is_inexact_array(own) else own
 
         return jax.tree.map(leaf, jacobian, typical)
@@ -177,7 +215,19 @@ def _safe_jacobian(equation: _Equation, x: Flat, replace: Any) -> Operator:
     return blend(safe)
 
 
-def _line_search(slope: Any, dtype: Any) -> Array:
+def _damped_jacobian(equation: _Equation, x: Flat, replace: Array | bool) -> Operator:
+    """With no slopes to mend, step aside from any that blow up, and add a little of the typical."""
+    typical, eps = equation.system.body, float(jnp.finfo(x.dtype).eps)
+    rough = _rough_like(constant(x))
+    is_finite = jnp.isfinite(evaluate(constant(equation.jacobian(x)), rough)).all()
+    point = jnp.where(replace, rough, jnp.where(is_finite, x, x + 4096 * eps * rough))
+    jacobian = equation.jacobian(point)
+    ours, theirs = (lengths(evaluate(op, rough))[0] for op in constant((jacobian, typical)))
+    damping = jnp.where(ours > 0, eps**0.75 * ours / jnp.where(theirs > 0, theirs, 1), 1)
+    return sum_of([jacobian, product_of([scaling(damping, typical.codomain), typical])])
+
+
+def _line_search(slope: Callable[[Array], Array], dtype: DTypeLike) -> Array:
     """A step t at which `slope` has nearly vanished: the least energy, if L is a gradient.
 
     The step grows from 1 until the sign changes, and is then refined by the method of false

@@ -1,7 +1,5 @@
 """Dirichlet and Poisson problems, for linear and nonlinear operators."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from sheafops._base.checks import whole_number
 from sheafops._base.guard import require
-from sheafops._base.host import is_concrete, on_device, real_array
+from sheafops._base.host import Values, is_concrete, on_device, real_array
 from sheafops.operators import Operator, Space
 from sheafops.operators.internal import Flat, evaluate
 from sheafops.solvers._errors import ConvergenceError
@@ -28,7 +26,12 @@ _DIVERGED = (
 
 
 def harmonic_extension(
-    L: Operator, cells: Any, values: Any, *, initial: ArrayLike | None = None, max_steps: int = 200
+    L: Operator,
+    cells: Values,
+    values: Values,
+    *,
+    initial: ArrayLike | None = None,
+    max_steps: int = 200,
 ) -> Float[Array, "*shape"]:
     """The cochain x with these values at these cells, and L(x) = 0 at all the others.
 
@@ -58,18 +61,18 @@ def harmonic_extension(
 def solve_poisson(
     L: Operator,
     rhs: ArrayLike,
-    cells: Any = None,
-    values: Any = None,
+    cells: Values | None = None,
+    values: Values | None = None,
     *,
     initial: ArrayLike | None = None,
     max_steps: int = 200,
 ) -> Float[Array, "*shape"]:
     """The cochain x with L(x) = rhs, except at any `cells`, where it takes the given `values`.
 
-    Linear systems are solved on the host in float64, by conjugate gradients or sparse factors,
-    whichever promises to be cheaper. Nonlinear ones take Newton's method with a line search, and
-    stop at the accuracy that the dtype allows. Of several solutions to a linear problem, the one of
-    least norm is returned.
+    Linear systems are solved on the host in float64, by sparse factors, multigrid or conjugate
+    gradients, whichever promises to be cheapest. An operator with no matrix is iterated on in JAX.
+    Nonlinear systems take Newton's method with a line search, and stop at the accuracy that the
+    dtype allows. Of several solutions to a linear problem, the one of least norm is returned.
 
     It runs under `jit` and `vmap`. Derivatives in `rhs`, `values` and the arrays of `L` come from
     the implicit function theorem, in either mode.

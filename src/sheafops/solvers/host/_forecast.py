@@ -1,0 +1,90 @@
+"""A forecast of the cost of sparse factors, since a factorisation cannot be stopped once begun."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+# Any matrix of this size is factorised in a moment, and a wider front would take gigabytes.
+SMALL = 600
+_WIDEST_FRONT = 3500
+
+
+class Forecast(NamedTuple):
+    """The cost of a factorisation, in products with the matrix, and its graph's diameter."""
+
+    products: float
+    diameter: int
+
+    @property
+    def feasible(self) -> bool:
+        return self.products < np.inf
+
+
+def forecast(matrix: csr_array) -> Forecast:
+    """Judge the fill by the widest front of a breadth-first sweep, which is a separator.
+
+    The pattern must be symmetric. The constants were fitted on grids, meshes and point clouds.
+    """
+    if matrix.shape[0] <= SMALL:
+        return Forecast(0, 1)
+    kept = np.flatnonzero(~hubs(matrix))
+    graph = matrix if len(kept) == matrix.shape[0] else matrix[kept][:, kept]
+    labels = components(graph)[1]
+    first = _levels(graph, np.unique(labels, return_index=True)[1])
+    order = np.lexsort((-first, labels))  # The second sweep starts from the far end of the first.
+    levels = _levels(graph, order[np.flatnonzero(np.diff(labels[order], prepend=-1))])
+    width = float(_widest_front(graph, levels) + matrix.shape[0] - len(kept))
+    if _is_planar(first[labels == np.bincount(labels).argmax()]):
+        width /= 2.5  # On a surface, fronts are much longer than the best separators.
+    products = 400 + 3 * width**3 / matrix.nnz if width <= _WIDEST_FRONT else np.inf
+    return Forecast(products, int(levels.max()))
+
+
+def _is_planar(levels: np.ndarray) -> bool:
+    """Whether a ball grows about as the square of its radius, before it meets a boundary."""
+    volumes = np.cumsum(np.bincount(levels))
+    radius = int(np.searchsorted(volumes, len(levels) / 16))
+    return radius >= 6 and volumes[radius] < volumes[radius // 2] * (radius / (radius // 2)) ** 2.4
+
+
+def components(matrix: csr_array) -> tuple[int, np.ndarray]:
+    """The connected components of a symmetric pattern, found without transposing it."""
+    n = matrix.shape[0]
+    if n and len(breadth_first_order(matrix, 0, return_predecessors=False)) == n:
+        return 1, np.zeros(n, np.int32)
+    return connected_components(matrix, directed=True, connection="strong")
+
+
+def hubs(matrix: csr_array) -> np.ndarray:
+    """Rows so full that they belong last, where they cannot slow the ordering down."""
+    counts = np.diff(matrix.indptr)
+    return counts > 10 * max(np.sqrt(len(counts)), counts.mean())
+
+
+def _levels(graph: csr_array, roots: np.ndarray) -> np.ndarray:
+    """The number of steps from each node to the nearest root."""
+    n = graph.shape[0]
+    indices = np.append(graph.indices, roots.astype(graph.indices.dtype))
+    offsets = np.append(graph.indptr, len(indices)).astype(indices.dtype)
+    joined = csr_array((np.ones(len(indices)), indices, offsets), (n + 1, n + 1))
+    parents = breadth_first_order(joined, n)[1]
+    steps, parents = (parents >= 0).astype(np.int64), np.where(parents < 0, n, parents)
+    while (parents != n).any():
+        steps, parents = steps + steps[parents], parents[parents]
+    return steps[:n]
+
+
+def _widest_front(graph: csr_array, levels: np.ndarray) -> int:
+    """The most nodes of one level that are joined through deeper ones. In a tree that is one."""
+    counts, widest = np.bincount(levels), 1
+    for level in np.argsort(-counts):
+        if counts[level] <= SMALL:
+            return max(widest, int(counts[level]))
+        if counts[level] <= 1.5 * widest or widest > 3 * _WIDEST_FRONT:
+            break
+        deep = np.flatnonzero(levels >= level)
+        labels = components(graph[deep][:, deep])[1]
+        widest = max(widest, int(np.bincount(labels[levels[deep] == level]).max()))
+    return widest
