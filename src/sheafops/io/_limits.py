@@ -12,3 +12,12 @@ def check_width(width: int) -> None:
             f"it has {width} columns and the limit is {MAX_COLUMNS}; "
             "if it is transposed, store one point in each row"
         )
+
+
+def check_size(size: int, what: str = "it has") -> None:
+    """Refuse a file, or its contents once they are unpacked, of more bytes than the limit."""
+    if size > MAX_FILE_BYTES:
+        raise ValueError(
+            f"{what} {size} bytes and the limit is {MAX_FILE_BYTES // 2**30} GiB; "
+            "thin or split the cloud first"
+        )

@@ -138,7 +138,7 @@ def test_every_truncation_is_refused(read, extension, data):
         ("npy", npy(np.zeros((0, 3))), "no points"),
         ("xyz", npy(POINTS), "extension"),
         ("xyz", "", "empty"),
-        ("las", "1 2 3", "extension '.las' is unknown"),
+        ("fbx", "1 2 3", "extension '.fbx' is unknown"),
     ],
     ids=lambda value: repr(value)[:20],
 )
@@ -173,7 +173,7 @@ def test_bad_paths(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="path must be"):
         read_points(None)
     (tmp_path / "large.xyz").write_text("1 2 3\n")
-    monkeypatch.setattr("sheafops.io.points._read.MAX_FILE_BYTES", 5)
+    monkeypatch.setattr("sheafops.io._limits.MAX_FILE_BYTES", 5)
     with pytest.raises(ValueError, match="limit"):
         read_points(tmp_path / "large.xyz")
 

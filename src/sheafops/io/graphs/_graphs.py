@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import scipy.sparse
 
-from sheafops.io._doubts import doubt, doubts_reported
-from sheafops.io._files import as_path, failures_named
+from sheafops.io._doubts import doubt, reading
 from sheafops.io.graphs._npz import Contents, read_npz
 from sheafops.io.graphs._text import NODES, read_folder
 
@@ -49,8 +48,7 @@ def read_graph(
         ...     read_graph(path, splits=2)
         <LabeledGraph: 4 nodes, 3 edges, 4 features, 2 classes, 2 splits>
     """
-    file = as_path(path)
-    with failures_named(f"cannot read {str(path)!r}:"), doubts_reported(path):
+    with reading(path) as file:
         return _assemble(_contents(file), splits, seed)
 
 

@@ -11,13 +11,13 @@ from sheafops.io._doubts import doubt
 from sheafops.io._exact import without_rounding
 from sheafops.io._limits import MAX_HEADER_BYTES, check_width
 from sheafops.io.points._columns import Columns, choose, coordinates, listing, locate, matches
-from sheafops.io.points._units import Cloud
+from sheafops.io.points._scan import Scan
 from sheafops.io.points._unnamed import SAMPLE, check_all_used, doubt_transposed, is_wide
 
 _REAL = "biuf"
 
 
-def read_npy(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
+def read_npy(data: bytes, columns: Columns, decimal: str | None) -> Scan:
     """The rows of an array of shape (n, D) or (n,), or the fields of a structured array."""
     array = _array(data)
     if array.dtype.names is not None:
@@ -27,16 +27,16 @@ def read_npy(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
     array = array.reshape(len(array), -1)
     check_width(array.shape[1])
     if columns is not None:
-        return Cloud(without_rounding(array[:, locate((), array.shape[1], columns)]))
+        return Scan(without_rounding(array[:, locate((), array.shape[1], columns)]))
     points, (rows, width) = without_rounding(array), array.shape
     if is_wide(rows, width):
         doubt_transposed(rows, width, f"{width} coordinates", f"range({width})")
     else:
         check_all_used(points[:SAMPLE], range(width))
-    return Cloud(points)
+    return Scan(points)
 
 
-def _read_fields(array: np.ndarray, columns: Columns) -> Cloud:
+def _read_fields(array: np.ndarray, columns: Columns) -> Scan:
     fields, every = _fields(array), array.dtype.names or ()
     names = [name for name, _ in fields]
     if columns is None:
@@ -57,7 +57,7 @@ def _read_fields(array: np.ndarray, columns: Columns) -> Cloud:
     points = np.stack([without_rounding(fields[i][1]) for i in chosen], axis=1)
     if columns is None and not coordinates(names):
         check_all_used(points[:SAMPLE], chosen)
-    return Cloud(points, [names[i] for i in chosen])
+    return Scan(points, [names[i] for i in chosen])
 
 
 def _array(data: bytes) -> np.ndarray:

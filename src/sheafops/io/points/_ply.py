@@ -1,4 +1,4 @@
-"""The vertices of a PLY file.
+"""The vertices and faces of a PLY file.
 
 A text body is first turned into an array of doubles, so one walk serves all three encodings.
 """
@@ -6,6 +6,7 @@ A text body is first turned into an array of doubles, so one walk serves all thr
 import re
 import struct
 from array import array
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -15,8 +16,8 @@ from jaxtyping import Float64, Int64
 from sheafops.io._exact import without_rounding
 from sheafops.io._files import truncated
 from sheafops.io.points._columns import Columns, choose
-from sheafops.io.points._ply_header import Element, Header, Property, parse_header
-from sheafops.io.points._units import Cloud
+from sheafops.io.points._ply_header import Element, Header, Property, corner_list, parse_header
+from sheafops.io.points._scan import Polygons, Scan, of_triangles
 from sheafops.io.text._cells import Lines, decode, parse_cells, split_lines, without_comments
 from sheafops.io.text._commas import unmix
 
@@ -29,7 +30,7 @@ class _Body(NamedTuple):
     order: str
 
 
-def read_ply(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
+def read_ply(data: bytes, columns: Columns, decimal: str | None) -> Scan:
     """The scalar properties of the `vertex` element. The other elements are only checked."""
     if not _MAGIC.match(data):
         data = decode(data).encode()
@@ -45,13 +46,16 @@ def read_ply(data: bytes, columns: Columns, decimal: str | None) -> Cloud:
     names = [prop.name for prop in properties]
     if header.order is None:
         lines = without_comments(split_lines(decode(data[header.size :]), header.lines + 1))
-        points = _read_text(unmix(lines, decimal), header.elements, vertex, chosen, decimal)
-        return Cloud(points, names, header.remarks)
+        lines, elements = unmix(lines, decimal), _as_doubles(header.elements)
+        points = _read_text(lines, elements, vertex, chosen, decimal)
+        return Scan(points, names, header.remarks, partial(_faces, lines, elements, decimal))
     body = _Body(memoryview(data)[header.size :], header.order)
     offsets, end = _walk(body, header.elements, vertex, chosen)
     if bytes(body.data[end:]).strip(b"\0\x1a \t\r\n"):
         raise _surplus(f"{len(body.data) - end} bytes")
-    return Cloud(_gather(body, offsets, properties), names, header.remarks)
+    columns_read = [_gather(body, at, p.code) for at, p in zip(offsets.T, properties, strict=True)]
+    points = np.stack([without_rounding(column) for column in columns_read], axis=1)
+    return Scan(points, names, header.remarks, partial(_faces, body, header.elements, decimal))
 
 
 def _vertex_element(header: Header) -> int:
@@ -73,13 +77,16 @@ def _choose(element: Element, dimension: int | None, columns: Columns) -> list[i
     return [scalars[i] for i in choose([element.properties[i].name for i in scalars], columns)]
 
 
-def _read_text(
-    lines: Lines, elements: list[Element], vertex: int, chosen: list[int], decimal: str | None
-) -> Float64[np.ndarray, "n D"]:
-    elements = [
+def _as_doubles(elements: list[Element]) -> list[Element]:
+    return [
         e._replace(properties=[Property(p.name, "d", p.length and "d") for p in e.properties])
         for e in elements
     ]
+
+
+def _read_text(
+    lines: Lines, elements: list[Element], vertex: int, chosen: list[int], decimal: str | None
+) -> Float64[np.ndarray, "n D"]:
     rows = [element.rows if element.properties else 0 for element in elements]
     if sum(rows) == len(lines.text):
         # With a line for each row, the other elements can be skipped. That matters: MeshLab has
@@ -143,13 +150,13 @@ def _tokens(
 
 
 def _walk(
-    body: _Body, elements: list[Element], vertex: int, chosen: list[int]
+    body: _Body, elements: list[Element], target: int, chosen: list[int]
 ) -> tuple[Int64[np.ndarray, "n D"], int]:
-    """The byte offsets of the chosen properties of each vertex, and of the end of the data."""
+    """The byte offsets of the chosen properties in each row of one element, and of the end."""
     position, offsets = 0, np.empty((0, 0), np.int64)
     for index, element in enumerate(elements):
         if element.rows and element.properties:
-            wanted = chosen if index == vertex else []
+            wanted = chosen if index == target else []
             found = _even_rows(body, position, element, wanted)
             found, position = found or _uneven_rows(body, position, element, wanted)
             offsets = found if wanted else offsets
@@ -208,15 +215,53 @@ def _uneven_rows(
     return np.frombuffer(marks, np.int64).reshape(-1, len(steps) + 1)[:, runs] + gaps, position
 
 
-def _gather(
-    body: _Body, offsets: Int64[np.ndarray, "n D"], properties: list[Property]
-) -> Float64[np.ndarray, "n D"]:
-    points = np.empty(offsets.shape)
-    for axis, prop in enumerate(properties):
-        dtype = np.dtype(body.order + prop.code)
-        at_every_byte = np.ndarray(len(body.data) - dtype.itemsize + 1, dtype, body.data, 0, (1,))
-        points[:, axis] = without_rounding(at_every_byte[offsets[:, axis]])
-    return points
+def _gather(body: _Body, offsets: Int64[np.ndarray, " n"], code: str) -> np.ndarray:
+    dtype = np.dtype(body.order + code)
+    at_every_byte = np.ndarray(len(body.data) - dtype.itemsize + 1, dtype, body.data, 0, (1,))
+    return at_every_byte[offsets]
+
+
+def _faces(body: _Body | Lines, elements: list[Element], decimal: str | None) -> Polygons:
+    found = corner_list(elements)
+    if found is None:
+        return of_triangles(np.empty((0, 3)))
+    index, place = found
+    element, prop = elements[index], elements[index].properties[place]
+    if isinstance(body, Lines):
+        body, offsets = _text_lists(body, elements, index, place, decimal)
+    else:
+        offsets = _walk(body, elements, index, [place])[0][:, 0]
+    assert prop.length
+    sizes = _gather(body, offsets, prop.length).astype(np.int64)
+    size, first = (struct.calcsize(body.order + code) for code in (prop.code, prop.length))
+    starts = offsets + first - size * (sizes.cumsum() - sizes)
+    corners = _gather(body, starts.repeat(sizes) + size * np.arange(sizes.sum()), prop.code)
+    if element.name.lower() != "tristrips":
+        return corners, sizes
+    # Any three in a row make a triangle, unless −1 parts them. Every second one is turned over.
+    strips = np.insert(corners.astype(float), sizes.cumsum(), -1)
+    steps, triangles = np.arange(len(strips)), np.stack([np.roll(strips, -i) for i in range(3)], 1)
+    is_turned = (steps - np.maximum.accumulate(np.where(strips == -1, steps, -1))) % 2 == 0
+    triangles[is_turned] = triangles[is_turned][:, [1, 0, 2]]
+    return of_triangles(triangles[(triangles != -1).all(axis=1)])
+
+
+def _text_lists(
+    lines: Lines, elements: list[Element], index: int, place: int, decimal: str | None
+) -> tuple[_Body, Int64[np.ndarray, " rows"]]:
+    """A text's numbers, and the offset among them of one list in each row of an element."""
+    rows = [element.rows if element.properties else 0 for element in elements]
+    if sum(rows) != len(lines.text):
+        body = _as_body(_tokens(lines, decimal)[0])
+        return body, _walk(body, elements, index, [place])[0][:, 0]
+    values, starts = _tokens(lines.part(sum(rows[:index]), sum(rows[: index + 1])), decimal)
+    at = end = starts[:-1]
+    for prop in elements[index].properties[: place + 1]:
+        at, lengths = end, values.take(end, mode="clip") if prop.length else np.zeros(len(end))
+        if not ((lengths >= 0) & (lengths % 1 == 0) & (at + lengths < starts[1:])).all():
+            raise _truncated(elements[index])
+        end = at + 1 + lengths.astype(np.int64)
+    return _as_body(values), 8 * at
 
 
 def _truncated(element: Element) -> ValueError:

@@ -90,6 +90,18 @@ def parse_header(data: bytes) -> Header:
     return Header(formats[0], elements, dimension, size, len(lines), remarks)
 
 
+def corner_list(elements: list[Element]) -> tuple[int, int] | None:
+    """Which element holds the faces, and which of its properties lists their corners."""
+    for index, element in enumerate(elements):
+        if element.rows and element.name.lower() in ("face", "faces", "polygon", "tristrips"):
+            lists = [i for i, prop in enumerate(element.properties) if prop.length]
+            named = [i for i in lists if element.properties[i].name.lower().startswith("vertex_i")]
+            if len(named or lists) != 1:
+                raise ValueError("its faces need one list named vertex_indices; export it again")
+            return index, (named or lists)[0]
+    return None
+
+
 def _property(words: list[str], number: int, line: str) -> Property:
     codes = [_TYPES.get(word.lower()) for word in words]
     if len(words) >= 4 and words[0].lower() == "list" and codes[1] and codes[2]:

@@ -1,4 +1,4 @@
-"""Reading the points of a file, whatever its format."""
+"""Reading the points and faces of a file, whatever its format."""
 
 import os
 import re
@@ -9,18 +9,23 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Bool, Float64
 
-from sheafops.io._doubts import doubts_reported
+from sheafops.io._doubts import doubt, doubts_held, reading
 from sheafops.io._exact import check_digits, may_be_rounded
-from sheafops.io._files import as_path, failures_named
-from sheafops.io._limits import MAX_FILE_BYTES
+from sheafops.io._limits import check_size
 from sheafops.io.points._columns import Columns
 from sheafops.io.points._mesh import read_obj, read_off
 from sheafops.io.points._npy import read_npy
 from sheafops.io.points._ply import read_ply
+from sheafops.io.points._scan import Faces, Scan, faces_of
 from sheafops.io.points._table import read_table
 from sheafops.io.points._units import check_units
+from sheafops.io.scans._e57 import read_e57
+from sheafops.io.scans._gltf import read_gltf
+from sheafops.io.scans._las import read_las
+from sheafops.io.scans._pcd import read_pcd
+from sheafops.io.scans._stl import read_stl
 from sheafops.io.text._cells import decode
 
 _READERS = {
@@ -35,6 +40,16 @@ _READERS = {
     ".tsv": read_table,
     ".txt": read_table,
 }
+# These open the file themselves, through the libraries of the extra `scans`.
+_LIBRARY_READERS = {
+    ".las": read_las,
+    ".laz": read_las,
+    ".e57": read_e57,
+    ".pcd": read_pcd,
+    ".stl": read_stl,
+    ".gltf": read_gltf,
+    ".glb": read_gltf,
+}
 _BINARY = re.compile(rb"format\s+binary_", re.IGNORECASE)
 
 
@@ -43,12 +58,14 @@ def read_points(
     *,
     columns: str | int | Iterable[str | int] | None = None,
     decimal: Literal[".", ","] | None = None,
+    classes: int | Iterable[int] | None = None,
 ) -> Float64[np.ndarray, "n D"]:
-    """Read every vertex of a file, in file order. None is merged, split or dropped.
+    """Read every vertex of a file, in file order. None is merged, split or dropped unasked.
 
     The extension, in any case, gives the format: `.ply`, `.obj`, `.off`, `.coff`, `.npy`, or a
     table in `.xyz`, `.pts`, `.csv`, `.tsv` or `.txt`. A table's encoding, delimiter, header and
-    decimal mark are detected. NaN and infinity are returned as they are.
+    decimal mark are detected. NaN and infinity are returned as they are. With the extra
+    `sheafops[scans]`, it may also be `.las`, `.laz`, `.e57`, `.pcd`, `.stl`, `.gltf` or `.glb`.
 
     Args:
         path: The file.
@@ -56,6 +73,8 @@ def read_points(
             position. By default: those named x, y and z; else the first three of a table,
             or all of a plain NPY array.
         decimal: The decimal mark, for text that leaves it open: `1,234` may be either.
+        classes: Keep only the rows with these numbers in the column `classification`. In LiDAR,
+            2 is the ground.
 
     Returns:
         A float64 array of shape `(n, D)`. A single column has shape `(n, 1)`.
@@ -77,18 +96,86 @@ def read_points(
         >>> points.tolist(), heat.tolist()
         ([[1.0, 2.0, 3.5], [4.0, 5.0, 6.5]], [[20.0], [21.0]])
     """
-    file, chosen = as_path(path), _as_columns(columns)
+    with reading(path) as file:
+        points = read_scan(file, columns, decimal).points
+        return points if classes is None else points[in_classes(file, classes, decimal)]
+
+
+def read_mesh(
+    path: str | os.PathLike[str], *, decimal: Literal[".", ","] | None = None
+) -> tuple[Float64[np.ndarray, "n D"], Faces | None]:
+    """Read the points of a file, exactly as `read_points` does, and its faces.
+
+    PLY, OBJ, OFF, STL and glTF files can hold faces. `finsler.Mesh(points, faces)` takes them.
+
+    Args:
+        path: The file.
+        decimal: As in `read_points`.
+
+    Returns:
+        The points, and the rows of each face's corners, counted from 0. The faces are an integer
+        array of shape `(m, k)` if all have k corners, lists if they differ, and None if the file
+        has none.
+
+    Raises:
+        ValueError: As `read_points` does, or if a face is cut short or names a missing vertex.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> from sheafops.io import read_mesh
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "triangle.obj")
+        ...     _ = path.write_text("v 0 0 0\\nv 1 0 0\\nv 0 1 0\\nf 1 2 3\\n")
+        ...     points, faces = read_mesh(path)
+        >>> points.shape, faces.tolist()
+        ((3, 3), [[0, 1, 2]])
+    """
+    with reading(path) as file:
+        scan = read_scan(file, None, decimal)
+        return scan.points, faces_of(scan)
+
+
+def read_scan(
+    file: Path, columns: str | int | Iterable[str | int] | None, decimal: str | None
+) -> Scan:
+    """All that the file says. Call it while `reading`."""
+    chosen, suffix = _as_columns(columns), file.suffix.lower()
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.', ',' or None, not {decimal!r}")
-    with failures_named(f"cannot read {str(path)!r}:"), doubts_reported(path):
-        _check_file(file)
-        data, reader = file.read_bytes(), _READERS[file.suffix.lower()]
-        with np.errstate(all="ignore"):
-            cloud = reader(data, chosen, decimal)
-            check_units(cloud)
-        if reader is not read_npy and may_be_rounded(cloud.points) and not _BINARY.search(data):
-            check_digits(decode(data), cloud.points)
-        return np.ascontiguousarray(cloud.points)
+    _check_file(file)
+    if suffix in _READERS:
+        scan = _READERS[suffix](data := file.read_bytes(), chosen, decimal)
+        if suffix != ".npy" and may_be_rounded(scan.points) and not _BINARY.search(data):
+            check_digits(decode(data), scan.points)
+    else:
+        try:
+            scan = _LIBRARY_READERS[suffix](file, chosen)
+        except ImportError as error:
+            raise ValueError(
+                f"{suffix} files need a library that is missing ({error}); "
+                'install it with: pip install "sheafops[scans]"'
+            ) from None
+    check_units(scan)
+    return scan._replace(points=np.ascontiguousarray(scan.points))
+
+
+def in_classes(
+    file: Path, classes: int | Iterable[int], decimal: str | None
+) -> Bool[np.ndarray, " n"]:
+    """Whether each row is in one of these classes. Call it while `reading`."""
+    wanted = np.array(list(classes) if isinstance(classes, Iterable) else [classes])
+    if wanted.dtype.kind not in "iu" or wanted.ndim != 1:
+        raise ValueError("classes must be one or more whole numbers, such as 2 for the ground")
+    with doubts_held():
+        found = read_scan(file, "classification", decimal).points[:, 0]
+    kept, present = np.isin(found, wanted), np.unique(found)
+    if len(absent := np.setdiff1d(wanted, present)):
+        listed = ", ".join(f"{number:g}" for number in present[:32])
+        cause = f"no point is in class {absent[0]}; the classes are {listed}"
+        if not kept.any():
+            raise ValueError(cause)
+        doubt(cause)
+    return kept
 
 
 def _check_file(file: Path) -> None:
@@ -96,18 +183,14 @@ def _check_file(file: Path) -> None:
     if not stat.S_ISREG(status.st_mode):
         kind = "directory" if stat.S_ISDIR(status.st_mode) else "pipe or a device"
         raise ValueError(f"it is a {kind}; give the path of a file")
-    if file.suffix.lower() not in _READERS:
+    if file.suffix.lower() not in _READERS | _LIBRARY_READERS:
         raise ValueError(
-            f"the extension {file.suffix!r} is unknown; convert or rename it to one of "
-            + ", ".join(_READERS)
+            f"the extension {file.suffix!r} is unknown; convert it to one of "
+            + ", ".join(_READERS | _LIBRARY_READERS)
         )
     if not status.st_size:
         raise ValueError("it is empty; export it again")
-    if status.st_size > MAX_FILE_BYTES:
-        raise ValueError(
-            f"it has {status.st_size} bytes and the limit is {MAX_FILE_BYTES // 2**30} GiB; "
-            "thin or split the cloud first"
-        )
+    check_size(status.st_size)
 
 
 def _as_columns(columns: str | int | Iterable[str | int] | None) -> Columns:

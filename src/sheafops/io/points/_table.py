@@ -20,8 +20,8 @@ from sheafops.io.points._columns import (
     locate,
     unnamed_coordinates,
 )
+from sheafops.io.points._scan import Scan
 from sheafops.io.points._table_header import count_in, find_data, find_names, is_numbered
-from sheafops.io.points._units import Cloud
 from sheafops.io.points._unnamed import SAMPLE, check_all_used, check_first_three, roughly
 from sheafops.io.text._cells import (
     Lines,
@@ -38,7 +38,7 @@ _SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average)
 _WRAPPED_NUMBER = re.compile(r"[(\[{]*+[+-]?+\d++(?:[.,]\d++)?+ ?[^\d\s]{0,3}")
 
 
-def read_table(data: bytes, columns: Columns, decimal: str | None, leading: bool = False) -> Cloud:
+def read_table(data: bytes, columns: Columns, decimal: str | None, leading: bool = False) -> Scan:
     """A table of points. `leading` says that its format puts the coordinates first by default."""
     lines = split_lines(decode(data))
     rows = unmix(join_quoted(without_comments(lines)), decimal, keep_commas=True)
@@ -61,7 +61,7 @@ def read_table(data: bytes, columns: Columns, decimal: str | None, leading: bool
         positions = locate(names, dialect.width, columns)
     chosen = [names[i] for i in positions if i < len(names)]
     remarks = [line[:1000] for line in above.text[-100:]] if _are_axes(positions, names) else []
-    return Cloud(_parse(body, dialect, positions, decimal), chosen, remarks)
+    return Scan(_parse(body, dialect, positions, decimal), chosen, remarks)
 
 
 def _are_axes(positions: list[int], names: list[str]) -> bool:

@@ -1,14 +1,13 @@
 """Whether the coordinates of a cloud share a unit of length."""
 
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float64
 
 from sheafops.io._doubts import DegreesWarning, doubt
 from sheafops.io.points._columns import is_angle, listing, unit_of
+from sheafops.io.points._scan import Frame, Scan
 from sheafops.io.text._cells import shorten
 
 _GEOGRAPHIC = re.compile(
@@ -23,17 +22,9 @@ _ELSEWHERE = re.compile(r"origin|cent(?:er|re)|from|source|projected|utm|\d\.\d"
 _REMEDY = "project them to metres first, for instance to UTM with pyproj"
 
 
-class Cloud(NamedTuple):
-    """What a reader found: the chosen columns, any names they have, and the file's remarks."""
-
-    points: Float64[np.ndarray, "n D"]
-    names: Sequence[str] = ()
-    remarks: Sequence[str] = ()
-
-
-def check_units(cloud: Cloud) -> None:
+def check_units(scan: Scan) -> None:
     """Warn of degrees among the coordinates, and of lengths in different units."""
-    points, names, remarks = cloud
+    points, names, remarks, frame = scan.points, scan.names, scan.remarks, scan.frame or Frame()
     if points.shape[1] < 2:
         return
     sample = points[:: len(points) // 2000 + 1]
@@ -41,7 +32,14 @@ def check_units(cloud: Cloud) -> None:
     angles = [name for name in names if is_angle(name)]
     said = [line for line in remarks if _GEOGRAPHIC.search(line) and not _ELSEWHERE.search(line)]
     units = {unit for name in names if (unit := unit_of(name))}
-    if angles and (len(angles) < len(names) or any(not unit_of(name) for name in angles)):
+    if frame.unit == "deg" and _fits_globe(sample):
+        _degrees("the header says", mixed=points.shape[1] > 2)
+    elif frame.unit and frame.height_unit not in (None, frame.unit) and points.shape[1] > 2:
+        doubt(
+            f"the header gives x and y in {frame.unit} but heights in {frame.height_unit}; "
+            "convert them to one unit"
+        )
+    elif angles and (len(angles) < len(names) or any(not unit_of(name) for name in angles)):
         _degrees(f"the names {listing(angles)} say", mixed=len(angles) < len(names))
     elif len(units) > 1:
         doubt(f"the columns {listing(names)} have different units; convert them to one")
@@ -55,11 +53,10 @@ def check_units(cloud: Cloud) -> None:
 
 
 def _degrees(source: str, *, mixed: bool) -> None:
+    cause = "the points are in degrees, which distorts distances"
     if mixed:
-        cause = "that degrees are mixed with lengths, so distances are meaningless"
-        doubt(DegreesWarning(f"{source} {cause}; {_REMEDY}"))
-    else:
-        doubt(f"{source} that the points are in degrees, which distorts distances; {_REMEDY}")
+        cause = "degrees are mixed with lengths, so distances are meaningless"
+    doubt(DegreesWarning(f"{source} that {cause}; {_REMEDY}"))
 
 
 def _fits_globe(sample: Float64[np.ndarray, "n D"]) -> bool:

@@ -2,10 +2,12 @@
 
 import os
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal
+from functools import partial
 from numbers import Real
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from jaxtyping import Float64, UInt8
@@ -35,6 +37,7 @@ def write_points(
     values: ArrayLike | None = None,
     *,
     name: str = "value",
+    faces: ArrayLike | Sequence[Sequence[int]] | None = None,
 ) -> None:
     """Write points, and optionally a value at each, in float64. The write is atomic.
 
@@ -50,6 +53,7 @@ def write_points(
         points: Shape `(n, D)`.
         values: Shape `(n,)` or `(n, 1)`.
         name: The name of the values, which `read_points(path, columns=name)` reads back.
+        faces: For a `.ply` file, the rows of each face's corners, as `read_mesh` returns them.
 
     Raises:
         ValueError: If the shapes do not match or the file cannot be written.
@@ -80,6 +84,10 @@ def write_points(
                 f"values must have shape ({len(points)},), one for each point, not {values.shape}"
             )
         values = values.reshape(-1)
+    if faces is not None:
+        if writer is not _write_ply:
+            raise ValueError(f"cannot write faces to {str(path)!r}: use the extension .ply")
+        writer = partial(_write_ply, faces=_face_element(faces, len(points)))
     with atomic_write(target) as file:
         writer(file, points, values, name)
 
@@ -126,7 +134,34 @@ def _write_csv(file: BinaryIO, points: _Points, values: _Values, name: str) -> N
         file.write((row * len(block) % tuple(block.ravel().tolist())).encode())
 
 
-def _write_ply(file: BinaryIO, points: _Points, values: _Values, name: str) -> None:
+def _face_element(faces: Any, count: int) -> tuple[list[str], bytes]:
+    """The lines of a PLY header that describe the faces, and their data."""
+    try:
+        sizes = np.fromiter(map(len, faces), np.int64)
+        corners = np.ravel(faces) if isinstance(faces, np.ndarray) else np.concatenate(faces)
+    except (TypeError, ValueError):
+        sizes = corners = np.zeros(1, np.int64)
+    is_table = corners.dtype.kind in "iu" and corners.shape == (sizes.sum(),)
+    if not is_table or (sizes < 3).any() or ((corners < 0) | (corners >= count)).any():
+        raise ValueError(f"each face must list three or more whole numbers from 0 to {count - 1}")
+    kind, code = ("uchar", "u1") if sizes.max(initial=0) < 256 else ("uint", "<u4")
+    lengths, starts = sizes.astype(code), 4 * (sizes.cumsum() - sizes)
+    data = np.insert(
+        corners.astype("<i4").view("u1"), starts.repeat(lengths.itemsize), lengths.view("u1")
+    )
+    return [
+        f"element face {len(sizes)}",
+        f"property list {kind} int vertex_indices",
+    ], data.tobytes()
+
+
+def _write_ply(
+    file: BinaryIO,
+    points: _Points,
+    values: _Values,
+    name: str,
+    faces: tuple[Sequence[str], bytes] = ((), b""),
+) -> None:
     count, dim = points.shape
     axes = ["x", "y", "z", *(f"x{i}" for i in range(3, dim))]
     fields = [(a, "<f8", points[:, i] if i < dim else 0.0) for i, a in enumerate(axes)]
@@ -145,10 +180,12 @@ def _write_ply(file: BinaryIO, points: _Points, values: _Values, name: str) -> N
         *([f"{DIMENSION_COMMENT} {dim}"] if dim != 3 else []),
         f"element vertex {count}",
         *(f"property {_PLY_TYPES[code]} {label}" for label, code, _ in fields),
+        *faces[0],
         "end_header\n",
     ]
     file.write("\n".join(header).encode())
     file.write(rows.tobytes())
+    file.write(faces[1])
 
 
 def _colors(values: Float64[np.ndarray, " n"]) -> UInt8[np.ndarray, "3 n"]:
