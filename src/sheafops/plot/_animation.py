@@ -4,12 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from sheafops.finsler import PointCloud
 from sheafops.plot._style import number, real
 from sheafops.plot.cells._cochain import draw_cochains
 from sheafops.plot.cells._layout import Positions, require_drawable
 from sheafops.plot.clouds._field import draw_fields
-from sheafops.plot.clouds._samples import coordinates
+from sheafops.plot.clouds._samples import Shape, coordinates
 from sheafops.sheaves import Cosheaf, Sheaf
 
 if TYPE_CHECKING:
@@ -20,7 +19,7 @@ _OPTIONS = ("label", "limits", "cmap", "colorbar", "view", "up")
 
 
 def diffusion(
-    domain: PointCloud | ArrayLike | Sheaf | Cosheaf,
+    domain: Shape | Sheaf | Cosheaf,
     values: ArrayLike,
     times: ArrayLike,
     *,
@@ -35,7 +34,7 @@ def diffusion(
     while it plays; `.save("heat.gif", writer="pillow")` writes it, and `.to_jshtml()` embeds it.
 
     Args:
-        domain: A cloud, its coordinates, a sheaf or a cosheaf.
+        domain: A cloud, a mesh, coordinates, a sheaf or a cosheaf.
         values: One function or cochain for each time, stacked on the first axis.
         times: Shape (frames,).
         positions: For a sheaf, as in `cochain`.

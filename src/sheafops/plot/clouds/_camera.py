@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
 
 from sheafops.plot._style import real
-from sheafops.plot.clouds._samples import Samples
+from sheafops.plot.clouds._samples import Samples, unit_length
 
 _UPS = ("x", "y", "z", "-x", "-y", "-z")
 # Candidate views are judged on this many points, in a picture of this many cells a side.
@@ -51,8 +51,7 @@ def choose_camera(
     if ambient < 3:
         return Camera(np.zeros(ambient), np.eye(3, ambient))
     center = (samples.points.min(axis=0) + samples.points.max(axis=0)) / 2
-    judged = np.random.default_rng(0).permutation(len(samples.points))[:_JUDGED]
-    unit = (samples.points[judged] - center) / samples.extent
+    unit = (samples.spread(_JUDGED) - center) / samples.extent
     up = up or _upright(unit)
     if angles is not None:
         return Camera.at(center, up, *angles.tolist())
@@ -60,11 +59,11 @@ def choose_camera(
         # Drawn in proportion to their interest, so that a small hot spot is never missed.
         chosen = np.random.default_rng(0).choice(len(interest), 500, p=interest / interest.sum())
     else:
-        chosen = judged[:500]
+        chosen = np.random.default_rng(0).permutation(len(samples.points))[:500]
     normals = None if samples.normals is None else samples.normals[chosen]
     targets = (samples.points[chosen] - center) / samples.extent
     if samples.dim == 3:  # A solid is seen squarely from straight outside.
-        normals = targets / np.maximum(np.linalg.norm(targets, axis=1, keepdims=True), 1e-9)
+        normals = unit_length(targets)
     usual = 70.0 if _is_flat(unit, "xyz".index(up[-1])) else 18.0
     candidates = [
         (Camera.at(center, up, elevation, azimuth), preference)

@@ -1,4 +1,4 @@
-"""A function on a point cloud."""
+"""A function on a point cloud or a mesh."""
 
 import weakref
 from collections.abc import Callable
@@ -7,11 +7,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sheafops.finsler import PointCloud
 from sheafops.plot._style import MUTED, Palette, Scale, axes, number, real
 from sheafops.plot.clouds._camera import Camera, choose_camera
-from sheafops.plot.clouds._samples import Samples, Shape, coordinates, sample
-from sheafops.plot.clouds._splats import Canvas, splat
+from sheafops.plot.clouds._canvas import Canvas, brightness
+from sheafops.plot.clouds._samples import (
+    Samples,
+    Shape,
+    area_vectors,
+    coordinates,
+    sample,
+    unit_length,
+)
+from sheafops.plot.clouds._splats import splat
+from sheafops.plot.clouds._triangles import rasterize
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +43,7 @@ def scene_of(ax: "Axes") -> Scene | None:
 
 
 def field(
-    points: PointCloud | ArrayLike,
+    points: Shape,
     values: ArrayLike,
     *,
     label: str | None = None,
@@ -46,15 +54,16 @@ def field(
     up: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw a function on a cloud in the plane or in space, or its graph over a line.
+    """Draw a function on a cloud or a mesh in the plane or in space, or its graph over a line.
 
-    Each point is a disc as wide as the local spacing, blended with its neighbours. A surface in
-    space is projected and shaded on ordinary Axes; on Axes with `projection="3d"` it is a scatter
-    that can be rotated. Far outliers are left out and counted, and NaN is grey.
+    A mesh is drawn by its faces. Each point of a cloud is a disc as wide as the local spacing,
+    blended with its neighbours; far outliers are left out and counted. A surface in space is
+    projected and shaded on ordinary Axes, and can be rotated on Axes with `projection="3d"`. NaN
+    is grey.
 
     Args:
-        points: A `PointCloud`, or coordinates of shape (n, D) with D at most 3.
-        values: Shape (n,). Copies of a point show their mean.
+        points: A `PointCloud`, a `Mesh`, or coordinates of shape (n, D) with D at most 3.
+        values: Shape (n,). Copies of a point of a cloud show their mean.
         label: The caption of the colour bar.
         limits: The values at the ends of the colour scale. By default their range, less any few
             that would flatten the rest, and symmetric about zero if they have both signs.
@@ -133,11 +142,11 @@ def draw_cloud(ax: "Axes", samples: Samples, camera: Camera) -> Recolor:
         note = f"{samples.outliers} far point{'s' * (samples.outliers > 1)} not shown"
         ax.annotate(note, (0.01, 0.01), xycoords="axes fraction", color=MUTED, size="small")
     if ax.name == "3d":
-        return _scatter(ax, samples, camera)
+        return _in_space(ax, samples, camera)
     if samples.points.shape[1] == 1:
         return _graph(ax, samples)
     resolution = int(np.clip(1.8 * max(ax.bbox.size), 200, 1100))
-    canvas = splat(samples, camera, resolution)
+    canvas = (splat if samples.triangles is None else rasterize)(samples, camera, resolution)
     image = ax.imshow(np.zeros((1, 1, 4)), extent=canvas.extent, origin="lower", aspect="equal")
     _SCENES[image] = Scene(camera, canvas._replace(blend=None))
     if samples.points.shape[1] == 3:
@@ -155,16 +164,25 @@ def label_plane(ax: "Axes") -> None:
     ax.tick_params(labelsize="small", length=2, color=MUTED)
 
 
-def _scatter(ax: Any, samples: Samples, camera: Camera) -> Recolor:
+def _in_space(ax: Any, samples: Samples, camera: Camera) -> Recolor:
     if samples.points.shape[1] != 3:
         raise ValueError("Axes with projection='3d' need points in space; use ordinary Axes")
-    widths = 0.6 * 72 / ax.figure.dpi * min(ax.bbox.size) * samples.radii / samples.extent
-    dots = ax.scatter(*samples.points.T, s=(1 + widths) ** 2, linewidths=0, depthshade=False)
+    if samples.triangles is None:
+        widths = 0.6 * 72 / ax.figure.dpi * min(ax.bbox.size) * samples.radii / samples.extent
+        artist = ax.scatter(*samples.points.T, s=(1 + widths) ** 2, linewidths=0, depthshade=False)
+        corners, light = np.arange(len(widths))[:, None], 1.0
+    else:
+        corners = samples.triangles
+        artist = ax.plot_trisurf(*samples.points.T, triangles=corners, antialiased=False)
+        normals = unit_length(area_vectors(samples.points[corners])) @ camera.basis.T
+        light = np.minimum(brightness(normals * np.sign(normals[:, 2:])), 1)[:, None]
     roll = 180 * camera.up.startswith("-")
     ax.view_init(*(np.array(camera.view) * (-1 if roll else 1)), roll, vertical_axis=camera.up[-1])
     ax.set_aspect("equal")
     ax.locator_params(nbins=4)
-    return lambda values, scale: dots.set_facecolor(scale.rgba(values))
+    return lambda values, scale: artist.set_facecolor(
+        light * scale.rgba(values[corners].mean(axis=1))[:, :3]
+    )
 
 
 def _graph(ax: "Axes", samples: Samples) -> Recolor:

@@ -7,18 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.cluster.vq import kmeans
 from scipy.spatial import KDTree
 
-from sheafops.finsler import Euclidean, Norm, PointCloud
+from sheafops.finsler import Euclidean, Norm
 from sheafops.finsler.internal import NormLike
 from sheafops.nn.internal import floats
 from sheafops.operators.internal import rows_of
 from sheafops.plot._style import FAINT, INK, Scale, axes, restyle
 from sheafops.plot.clouds._camera import choose_camera
 from sheafops.plot.clouds._field import Scene, draw_cloud, label_plane, scene_of
-from sheafops.plot.clouds._samples import Samples, sample
+from sheafops.plot.clouds._samples import Samples, Shape, sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +64,7 @@ def unit_ball(
 
 
 def indicatrices(
-    points: PointCloud | ArrayLike,
+    points: Shape,
     norm: NormLike,
     *,
     count: int = 40,
@@ -80,7 +79,7 @@ def indicatrices(
     in space each curve lies in its tangent plane. Over a `field`, they take that picture's view.
 
     Args:
-        points: A `PointCloud`, or coordinates, in the plane or on a surface in space.
+        points: A `PointCloud`, a `Mesh` or coordinates, in the plane or on a surface in space.
         norm: A `Norm`, which may vary from point to point, or a function taken as J.
         count: The most curves to draw.
         label: Their entry in the legend.

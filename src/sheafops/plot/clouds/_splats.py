@@ -1,57 +1,16 @@
 """Discs blended into an image: surface splatting (Zwicker, Pfister, van Baar and Gross, 2001)."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 import scipy.sparse
-from jaxtyping import Float
 
 from sheafops.plot.clouds._camera import Camera
+from sheafops.plot.clouds._canvas import Canvas, brightness, occlusion
 from sheafops.plot.clouds._samples import Samples
 
-_LIGHT = np.array([-0.45, 0.6, 0.66])
 # The most pixels of discs that are examined at once, and that are kept in all.
 _BATCH, _BUDGET = 1_000_000, 12_000_000
-
-
-class Canvas(NamedTuple):
-    """What each pixel shows, whatever the values are."""
-
-    blend: scipy.sparse.csr_array
-    """From values at the samples to values at the pixels."""
-    depth: Float[np.ndarray, "height width"]
-    """Of the nearest disc, in pixels; −∞ where there is none."""
-    light: Float[np.ndarray, "height width"]
-    corner: Float[np.ndarray, " 2"]
-    pixel: float
-
-    @property
-    def extent(self) -> tuple[float, float, float, float]:
-        (left, bottom), (height, width) = self.corner, self.depth.shape
-        return left, left + width * self.pixel, bottom, bottom + height * self.pixel
-
-    @property
-    def size(self) -> float:
-        return max(self.depth.shape) * self.pixel
-
-    def paint(self, values: np.ndarray) -> Float[np.ndarray, "height width"]:
-        return (self.blend @ values).reshape(self.depth.shape)
-
-    def shade(self, rgba: np.ndarray) -> Float[np.ndarray, "height width 4"]:
-        """Darken the shadows and lift the highlights, so that dark colours show relief too."""
-        light = self.light[..., None]
-        rgb = rgba[..., :3] * np.minimum(light, 1)
-        rgb += (1 - rgb) * np.maximum(light - 1, 0)
-        return np.dstack([rgb, np.isfinite(self.depth)]).clip(0, 1)
-
-    def shows(self, seen: Float[np.ndarray, "k 3"], slack: np.ndarray | float) -> np.ndarray:
-        """Whether these projected points lie in the picture, at most `slack` behind its surface."""
-        place = np.floor((seen[:, :2] - self.corner) / self.pixel)
-        inside = place.clip(0, np.array(self.depth.shape[::-1]) - 1)
-        front = self.depth[inside[:, 1].astype(int), inside[:, 0].astype(int)] * self.pixel
-        return (place == inside).all(axis=1) & (seen[:, 2] + slack >= front)
 
 
 def splat(samples: Samples, camera: Camera, resolution: int) -> Canvas:
@@ -81,9 +40,8 @@ def splat(samples: Samples, camera: Camera, resolution: int) -> Canvas:
     blend = scipy.sparse.csr_array((weights, (pixels, owners)), shape=(len(front), len(seen)))
     depth, light = front.reshape(height, width), np.ones((height, width))
     if samples.normals is not None:
-        lit = 0.6 * np.maximum(normals @ _LIGHT, 0) + 0.12 * normals[:, 2]
-        light = 0.42 + (blend @ lit).reshape(height, width)
-    return Canvas(blend, depth, light * _occlusion(depth) if solid else light, corner, pixel)
+        light = (blend @ brightness(normals)).reshape(height, width)
+    return Canvas(blend, depth, light * occlusion(depth) if solid else light, corner, pixel)
 
 
 def _fragments(
@@ -108,15 +66,3 @@ def _fragments(
             owners = discs.astype(np.int32).repeat(hit.sum(axis=(1, 2)))
             depths = centers[owners, 2].astype(np.float32) + dz[hit]
             yield (y * width + x)[hit], owners, depths, squares[hit]
-
-
-def _occlusion(depth: np.ndarray) -> np.ndarray:
-    """Darken what lies behind its surroundings, which outlines nearer parts."""
-    covered, size = np.isfinite(depth), max(depth.shape)
-    filled = np.where(covered, depth, 0.0)
-    total, share = (
-        scipy.ndimage.gaussian_filter(layer, size / 80, truncate=2.5)
-        for layer in (filled, covered.astype(np.float32))
-    )
-    behind = np.maximum(total / np.maximum(share, 1e-6) - filled, 0)
-    return 1 - 0.4 * np.tanh(behind / (0.04 * size))
