@@ -219,7 +219,7 @@ def test_scattered_points_are_sorted_only_inside(monkeypatch, rng, points, repea
         )
 
     _, expected = results()
-    monkeypatch.setattr(_copies, "_WORTH_SORTING", 100)
+    monkeypatch.setattr(_copies, "WORTH_SORTING", 100)
     cloud, actual = results()
     assert not np.array_equal(cloud._distinct.points[:9], points[:9])
     jax.tree.map(lambda a, b: assert_close(a, b, 1e-4), actual, expected)

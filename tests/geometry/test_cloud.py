@@ -12,6 +12,7 @@ from scipy.spatial import ConvexHull, SphericalVoronoi, Voronoi
 from scipy.spatial.distance import pdist
 
 from sheafops.finsler import PointCloud
+from sheafops.geometry.internal import settings_of
 from sheafops.io import read_points
 
 
@@ -186,7 +187,9 @@ def test_a_cloud_is_immutable_and_static(rng):
 )
 def test_points_and_settings_rebuild_the_cloud(rng, settings):
     cloud = PointCloud(rng.random((100, 2)), **settings)
-    rebuilt = PointCloud(cloud.points, **json.loads(json.dumps(cloud._settings(), allow_nan=False)))
+    rebuilt = PointCloud(
+        cloud.points, **json.loads(json.dumps(settings_of(cloud), allow_nan=False))
+    )
     assert np.array_equal(rebuilt.volumes, cloud.volumes)
     assert np.array_equal(pickle.loads(pickle.dumps(cloud)).edges, cloud.edges)
 
@@ -219,9 +222,9 @@ def test_bad_points_are_refused(points, message):
         ({"epsilon": 0}, "epsilon must be"),
         ({"epsilon": np.nan}, "epsilon must be"),
         ({"cutoff": -1}, "cutoff must be"),
-        ({"kernel": "box"}, "'gaussian'"),
+        ({"kernel": "box"}, "one of gaussian"),
         ({"kernel": "bump", "cutoff": None}, "finite cutoff"),
-        ({"inverse": None}, "'rank'"),
+        ({"inverse": None}, "one of rank"),
         ({"period": [1, 2]}, "2 sides"),
         ({"period": -1}, "period must be"),
         ({"neighbors": 1, "dim": 2}, "cannot span"),

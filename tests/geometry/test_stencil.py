@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh, expm_multiply, splu
 from scipy.special import eval_legendre, jnp_zeros
 
-from sheafops.finsler import PointCloud, _stencil
+from sheafops.finsler import PointCloud
+from sheafops.geometry.cloud import _stencil
 from sheafops.geometry.cloud._axes import symmetric_eigen
 from sheafops.geometry.cloud._stencil import paper_stencil
 from sheafops.io import read_points

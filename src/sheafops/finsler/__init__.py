@@ -2,11 +2,13 @@
 
 from sheafops.finsler import manifolds
 from sheafops.finsler._connection import connection_sheaf
-from sheafops.finsler._laplacians import energy, gradient, laplacian, sheaves, stable_laplacian
+from sheafops.finsler._laplacians import energy, gradient, laplacian, stable_laplacian
+from sheafops.finsler._sheaves import sheaves, stencil
 from sheafops.finsler.learning._fit import fit
 from sheafops.finsler.learning._network import Network
 from sheafops.finsler.norms._learnable import Learnable, NeuralNorm
-from sheafops.finsler.norms._norms import Euclidean, Lp, Norm, Randers, Riemannian
+from sheafops.finsler.norms._norm import Norm
+from sheafops.finsler.norms._norms import Euclidean, Lp, Randers, Riemannian
 from sheafops.geometry import Mesh, PointCloud
 
 __all__ = [
@@ -28,4 +30,5 @@ __all__ = [
     "manifolds",
     "sheaves",
     "stable_laplacian",
+    "stencil",
 ]

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from sheafops.finsler._laplacians import _checked
+from sheafops.finsler._sheaves import checked_cloud
 from sheafops.geometry import PointCloud
-from sheafops.geometry.internal import EdgeEnds, Stars, check_range, visit_stars
+from sheafops.geometry.internal import conductances
 from sheafops.sheaves import Sheaf
 from sheafops.topology import CellComplex
 
@@ -36,11 +36,9 @@ def connection_sheaf(cloud: PointCloud, *, name: str = "O") -> Sheaf:
         >>> round(float(inner(v, O.laplacian()(v)) / inner(v, v)))
         1
     """
-    dtype, edges = jnp.result_type(float), _checked(cloud).edges
-    check_range(cloud._tangents.volumes, cloud._graph.bandwidths, dtype)
-    weights = _on_rows(_conductances(cloud), cloud, edges)
+    dtype, edges = jnp.result_type(float), checked_cloud(cloud).edges
     # An inner product needs positive weights, and a kernel may vanish on an edge.
-    weights = np.maximum(weights, np.finfo(dtype).tiny ** 0.9)
+    weights = np.maximum(conductances(cloud, edges, dtype), np.finfo(dtype).tiny ** 0.9)
     K = CellComplex.from_edges(edges, len(cloud))
     sheaf = Sheaf.connection(K, _transports(cloud.frames, edges).astype(dtype), name=name)
     return sheaf.with_weights({0: cloud.volumes, 1: weights})
@@ -57,31 +55,3 @@ def _transports(
         u, _, vt = np.linalg.svd(frames[heads].mT @ frames[tails])
         transports[start : start + step] = u @ vt
     return transports
-
-
-def _conductances(cloud: PointCloud) -> Float[np.ndarray, " m"]:
-    """m_x w_xy + m_y w_yx between distinct points, with w_xy ∝ κ_xy m_y and Σ_y w_xy |x−y|² = d."""
-    graph, volumes = cloud._graph, cloud._tangents.volumes
-    ends = EdgeEnds(len(graph.pairs.heads), (), np.float64)
-
-    def visit(stars: Stars) -> None:
-        weights = graph.weights(stars) * volumes[stars.others]
-        spread = np.einsum("bk,bk->b", weights, stars.squares)
-        weights /= np.where(spread > 1e-290, spread, np.inf)[:, None]
-        ends.put(stars, cloud.dim * volumes[stars.rows, None] * weights)
-
-    visit_stars(cloud._distinct, graph.pairs, visit)
-    return ends.tail + ends.head
-
-
-def _on_rows(
-    conductances: Float[np.ndarray, " m"], cloud: PointCloud, edges: Int[np.ndarray, "rows 2"]
-) -> Float[np.ndarray, " rows"]:
-    """The weights of the cloud's edges. A copy is tied as firmly as its point is to all others."""
-    if cloud._copies is None:
-        return conductances
-    upper = cloud._graph.pairs.matrix(conductances)
-    totals = upper.sum(axis=0) + upper.sum(axis=1)
-    ties = np.where(totals > 0, totals, np.median(totals))
-    low, high = np.sort(cloud._copies[edges], axis=1).T
-    return np.where(low == high, ties[low], upper[low, high])

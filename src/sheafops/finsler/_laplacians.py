@@ -1,7 +1,7 @@
 """The Finsler Laplacians, as compositions of sheaf maps."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,33 +9,44 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from sheafops._base.checks import choice
-from sheafops._base.host import on_device
-from sheafops.finsler._rows import copies_for, gradient_on_rows, laplacian_on_rows
-from sheafops.finsler.norms._legendre import NormLike, lift_legendre, mean_square
-from sheafops.geometry import PointCloud
-from sheafops.geometry.internal import Stencil, paper_stencil, stable_stencil
-from sheafops.operators import Operator, identify
-from sheafops.operators.internal import Matrix, named
+from sheafops._base.host import float_array
+from sheafops.finsler._rows import Copies, averaged, copying, renumbered
+from sheafops.finsler._sheaves import SCHEMES, Scheme, scaled_stencil, sheaves_of
+from sheafops.finsler._triangles import mesh_gradient, mesh_laplacian
+from sheafops.finsler.norms._legendre import NormLike, at_rows, checked_norm, mean_square
+from sheafops.geometry import Mesh, PointCloud
+from sheafops.geometry.internal import (
+    Coefficients,
+    copies_of,
+    first_rows,
+    has_repeats,
+    paper_stencil,
+    require_resolved,
+    stable_stencil,
+)
+from sheafops.nn.internal import lift_sigma
+from sheafops.operators import Operator, identify, space, stalkwise
 from sheafops.sheaves import Sheaf, compose
-from sheafops.sparse.internal import BlockDiagonal
-from sheafops.topology import CellComplex
 
-Scheme = Literal["paper", "stable"]
-SCHEMES = ("paper", "stable")
+Shape = TypeVar("Shape", bound=PointCloud | Mesh)
 
 
-def laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
-    """The Finsler graph Laplacian δ∘id*∘d∘J∘δ∘id∘d of Roddenberry and Baraniuk (2026), fused.
+def laplacian(cloud: PointCloud | Mesh, norm: NormLike = None) -> Operator:
+    """The Finsler Laplacian G*∘J∘G, where G is the `gradient`, fused.
 
-    It equals Gᵀ∘J∘G for the least-squares `gradient` G, and approximates −(1/p) div(p J(∇f)) on
-    smooth functions, where p is the sampling density.
+    **On a mesh** it approximates −div J(∇f), with no flux through a boundary. The inner product of
+    its domain weights each vertex by its volume. With a Euclidean or Riemannian norm it is linear,
+    and with the Euclidean one it is the cotangent Laplacian. Where a norm varies, each triangle
+    takes the mean of J over its corners.
 
-    Prefer `stable_laplacian` for heat from a point, for spectra and for scans. G smooths, so this
-    operator barely sees rough functions: a point source hardly spreads, and most of its small
-    eigenvalues are spurious. Use it to reproduce the paper, on smooth data.
+    **On a point cloud** it is the operator δ∘id*∘d∘J∘δ∘id∘d of Roddenberry and Baraniuk (2026). It
+    approximates −(1/p) div(p J(∇f)) on smooth functions, where p is the sampling density. Its G
+    smooths, so it barely sees rough functions: a point source hardly spreads, and most of its small
+    eigenvalues are spurious. Use it to reproduce the paper. For heat from a point, for spectra and
+    for scans, pass `cloud.triangulate()` or use `stable_laplacian`.
 
     Args:
-        cloud: The points. Copies of one point are merged, and their values drawn together.
+        cloud: A mesh or a cloud. Copies of one point are merged, and their values drawn together.
         norm: A `Norm`, by default Euclidean, or a function taken as J.
 
     Examples:
@@ -44,21 +55,28 @@ def laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
         >>> finsler.laplacian(cloud, finsler.Lp(3))
         <Operator δ∘id*∘d∘J∘δ∘id∘d: C⁰(F) → C⁰(F)>
     """
-    F, T = _sheaves(_stencil(cloud, "paper"))
-    copies = copies_for(cloud, "paper")
+    norm = checked_norm(norm, *checked_domain(cloud).points.shape)
+    if isinstance(cloud, Mesh):
+        return mesh_laplacian(cloud, norm)
+    copies = _copies(cloud, "paper")
+    F, T = sheaves_of(_coefficients(cloud, "paper"))
     ident = identify(F.cochains(1), T.cochains(1))
-    J = lift_legendre(norm, T.cochains(0), copies)
+    J = lift_sigma(_at_points(norm, copies), T.cochains(0), name="J")
     L = compose("δ∘id*∘d∘J∘δ∘id∘d", F.cochains(0), id=ident, J=J)
-    return laplacian_on_rows(L.fuse(), copies, np.full(L.domain.size, cloud.epsilon**-2))
+    if copies is None:
+        return L.fuse()
+    return averaged(L.fuse(), copies, np.full(len(cloud), cloud.epsilon**-2))
 
 
-def stable_laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
+def stable_laplacian(cloud: PointCloud | Mesh, norm: NormLike = None) -> Operator:
     """The volume-weighted, stabilised Finsler Laplacian Gᵀ∘(J − s·C)∘G + s·δ∘W∘d, fused.
 
     It approximates −div J(∇f) whatever the sampling density, with no flux through a boundary. The
     terms in s penalise what the linear fit G misses: they vanish on linear functions, and damp the
     rough ones that `laplacian` overlooks. s is the mean of F*² over directions. The inner product
     of its domain weights each point by its volume, and heat is conserved in that sense.
+
+    `sheaves` and `stencil` give its factors. A mesh needs no penalty, and gets its `laplacian`.
 
     Args:
         cloud: The points. Copies of one point are merged, and their values drawn together.
@@ -72,43 +90,30 @@ def stable_laplacian(cloud: PointCloud, norm: NormLike = None) -> Operator:
         >>> round(float(L.domain.inner(z, L(z)) / L.domain.inner(z, z)))
         2
     """
-    stencil = _stencil(cloud, "stable")
-    F, T = _sheaves(stencil)
-    fit, stiffness, rate = stencil.fit, stencil.stiffness, _relaxation_rate(stencil)
-    assert fit is not None and stiffness is not None
-    E = _embedding(stencil, T)
-    del stencil  # Its maps are large, and T has a copy.
-    J = lift_legendre(norm, T.cochains(0) if E is None else E.codomain, cloud._copies)
-    s = mean_square(J)
-    if E is not None:  # This is E*∘J∘E, without the volumes, which cancel.
-        J = named(E.storage.T, E.codomain, E.domain, "E*") @ J @ E
-    if s.ndim:  # The norm varies. An edge's larger value keeps the penalty semidefinite.
-        fit, stiffness = s[:, None, None] * fit, s[F.complex.edges].max(axis=1) * stiffness
-        s, rate = 1.0, s * rate
-    L = compose(
-        "G*∘(J − s·C)∘G + s·δ∘W∘d", F.cochains(0), G=_gradient(F, T), J=J, s=s, C=fit, W=stiffness
-    )
-    return laplacian_on_rows(L.fuse(), cloud._copies, s * rate)
+    norm = checked_norm(norm, *checked_domain(cloud).points.shape)
+    if isinstance(cloud, Mesh):
+        return mesh_laplacian(cloud, norm)
+    copies, coefficients = copies_of(cloud), _coefficients(cloud, "stable")
+    norm, (F, T) = _at_points(norm, copies), sheaves_of(coefficients)
+    coefficients = coefficients._replace(tail=None, head=None)  # They are large, and T has a copy.
+    J = _legendre(norm, coefficients, T)
+    s = size = mean_square(norm, cloud.points.shape[1])
+    C, W = coefficients.fit, coefficients.stiffness
+    if s.ndim:
+        s, (C, W) = 1.0, scaled_stencil(coefficients, s)
+    L = compose("G*∘(J − s·C)∘G + s·δ∘W∘d", F.cochains(0), G=_gradient(F, T), J=J, s=s, C=C, W=W)
+    if copies is None or not has_repeats(cloud):
+        return renumbered(L, copies)
+    return averaged(L.fuse(), copies, (size * _relaxation_rate(coefficients))[copies])
 
 
-def sheaves(cloud: PointCloud) -> tuple[Sheaf, Sheaf]:
-    """The paper's sheaves on the cloud's graph: F of functions, and T of tangent vectors.
+def gradient(cloud: PointCloud | Mesh, *, scheme: Scheme = "paper") -> Operator:
+    """The gradient G, fused.
 
-    F is constant and scalar. T has the ambient space at each point and a scalar on each edge, with
-    T_{x→xy} v = w_xy ⟨C†(x)(x − y), v⟩. Every row of the cloud is a node, repeated or not.
+    On a mesh it takes shape (n,) to (t, D): the gradient of the linear interpolant on each of
+    `mesh.faces`, or zero on one of no area. The scheme then makes no difference.
 
-    Examples:
-        >>> from sheafops import finsler
-        >>> F, T = finsler.sheaves(finsler.PointCloud(finsler.manifolds.Sphere().sample(200)))
-        >>> F.cochains(0).shape, T.cochains(0).shape
-        ((200,), (200, 3))
-    """
-    return _sheaves(paper_stencil(_checked(cloud), jnp.result_type(float), merged=False))
-
-
-def gradient(cloud: PointCloud, *, scheme: Scheme = "paper") -> Operator:
-    """The least-squares gradient δ∘id∘d, from shape (n,) to (n, D), fused.
-
+    On a cloud it is the least-squares gradient δ∘id∘d, from shape (n,) to (n, D).
     `scheme="stable"` gives the volume-weighted one that `stable_laplacian` uses.
 
     Examples:
@@ -119,20 +124,30 @@ def gradient(cloud: PointCloud, *, scheme: Scheme = "paper") -> Operator:
         >>> bool(np.allclose(g, [2.0, -1.0], atol=1e-4))
         True
     """
-    stencil = _stencil(cloud, scheme)
-    F, T = _sheaves(stencil)
-    G, E = _gradient(F, T), _embedding(stencil, T)
-    return gradient_on_rows((G if E is None else E @ G).fuse(), copies_for(cloud, scheme))
+    choice(scheme, "scheme", SCHEMES)
+    if isinstance(cloud, Mesh):
+        return mesh_gradient(cloud)
+    coefficients, copies = _coefficients(checked_domain(cloud), scheme), _copies(cloud, scheme)
+    F, T = sheaves_of(coefficients)
+    G = (
+        _gradient(F, T)
+        if coefficients.frames is None
+        else _embedding(coefficients, T) @ _gradient(F, T)
+    )
+    if copies is None or not has_repeats(cloud):
+        return renumbered(G, copies)
+    return (copying(copies, G.codomain) @ G.fuse() @ copying(copies, G.domain).T).fuse()
 
 
 def energy(
-    cloud: PointCloud, norm: NormLike = None, *, scheme: Scheme = "paper"
+    cloud: PointCloud | Mesh, norm: NormLike = None, *, scheme: Scheme = "paper"
 ) -> Callable[[ArrayLike], Float[Array, ""]]:
     """The energy that heat flow descends, as a function of f.
 
     The paper's is the mean of ½F*(G f)², and `laplacian` is n times its gradient. The stable one
-    approximates ∫ ½F*(∇f)², and `stable_laplacian` is its gradient divided by the volumes. Both are
-    computed from ⟨f, L(f)⟩ by Euler's identity, so a bare J must be positively homogeneous.
+    approximates ∫ ½F*(∇f)², and `stable_laplacian` is its gradient divided by the volumes. The same
+    holds on a mesh, whatever the scheme. All are computed from ⟨f, L(f)⟩ by Euler's identity, so a
+    bare J must be positively homogeneous.
 
     Examples:
         >>> import numpy as np
@@ -141,12 +156,16 @@ def energy(
         >>> round(float(finsler.energy(finsler.PointCloud(points))(2 * points[:, 0])), 3)
         2.0
     """
-    if choice(scheme, "scheme", SCHEMES) == "stable":
+    if choice(scheme, "scheme", SCHEMES) == "stable" or isinstance(cloud, Mesh):
         return Partial(_half_pairing, stable_laplacian(cloud, norm), jnp.asarray(1.0))
     return Partial(_half_pairing, laplacian(cloud, norm), jnp.asarray(1 / len(cloud)))
 
 
 def _half_pairing(L: Operator, scale: Array, f: ArrayLike) -> Float[Array, ""]:
+    values = float_array(f, "f")
+    if isinstance(values, np.ndarray) and values.size and values.ndim:
+        require_resolved(f, "f")
+        f = values - values[0]  # Before float32 can round the differences away.
     f = L.domain.check(f)
     f = f - f.mean(axis=0)  # L ignores constants, but rounding would not.
     return scale.astype(f.dtype) * L.domain.inner(f, L(f)) / 2
@@ -156,44 +175,48 @@ def _gradient(F: Sheaf, T: Sheaf) -> Operator:
     return T.delta() @ identify(F.cochains(1), T.cochains(1)) @ F.d()
 
 
-def _sheaves(stencil: Stencil) -> tuple[Sheaf, Sheaf]:
-    K = CellComplex.from_edges(stencil.edges, stencil.num_points)
-    F, T = Sheaf.constant(K), Sheaf.from_edge_maps(K, stencil.tail, stencil.head, name="T")
-    if stencil.mass is None:
-        return F, T
-    return F.with_weights({0: stencil.mass}), T.with_weights({0: stencil.mass})
+def _embedding(coefficients: Coefficients, T: Sheaf) -> Operator:
+    """The map E from tangent coordinates to the space around the points."""
+    frames: np.ndarray = coefficients.frames  # pyright: ignore[reportAssignmentType]
+    around = space(*frames.shape[:2], weights=coefficients.mass, name="C⁰(T)")
+    return stalkwise(frames, T.cochains(0), around, name="E")
 
 
-def _embedding(stencil: Stencil, T: Sheaf) -> Matrix | None:
-    """The map E from tangent coordinates to the space around the points, if the two differ."""
-    if stencil.frames is None:
-        return None
-    n, ambient, _ = stencil.frames.shape
-    around = Sheaf.constant(CellComplex.from_edges([], n), ambient, name="T")
-    space = around.with_weights({0: stencil.mass}).cochains(0)
-    return named(BlockDiagonal(on_device(stencil.frames), n), T.cochains(0), space, "E")
+def _legendre(norm: NormLike, coefficients: Coefficients, T: Sheaf) -> Operator:
+    """J, or E*∘J∘E if T is in tangent coordinates. The volumes cancel in E*, and are left out."""
+    if coefficients.frames is None:
+        return lift_sigma(norm, T.cochains(0), name="J")
+    E = _embedding(coefficients, T)
+    back = stalkwise(coefficients.frames.mT, E.codomain, E.domain, name="E*")
+    return back @ lift_sigma(norm, E.codomain, name="J") @ E
 
 
-def _stencil(cloud: PointCloud, scheme: Scheme) -> Stencil:
-    if choice(scheme, "scheme", SCHEMES) == "stable":
-        return stable_stencil(_checked(cloud), jnp.result_type(float))
-    merged = copies_for(_checked(cloud), scheme) is not None
-    return paper_stencil(cloud, jnp.result_type(float), merged=merged)
+def _copies(cloud: PointCloud, scheme: Scheme) -> Copies:
+    """Unless points repeat, the paper's operators lie on the rows, as its public sheaves do."""
+    return copies_of(cloud) if scheme == "stable" or has_repeats(cloud) else None
 
 
-def _relaxation_rate(stencil: Stencil) -> np.ndarray:
+def _at_points(norm: NormLike, copies: Copies) -> NormLike:
+    return norm if copies is None else at_rows(norm, first_rows(copies))
+
+
+def _coefficients(cloud: PointCloud, scheme: Scheme) -> Coefficients:
+    if scheme == "stable":
+        return stable_stencil(cloud, jnp.result_type(float))
+    return paper_stencil(cloud, jnp.result_type(float), merged=has_repeats(cloud))
+
+
+def _relaxation_rate(coefficients: Coefficients) -> np.ndarray:
     """The diagonal of δ∘W∘d: about the fastest rate at which anything decays near each point."""
-    assert stencil.stiffness is not None and stencil.mass is not None
-    totals = sum(
-        np.bincount(ends, stencil.stiffness, stencil.num_points) for ends in stencil.edges.T
-    )
-    rate = totals / stencil.mass
-    return np.where(rate > 0, rate, np.median(rate)).astype(stencil.mass.dtype)
+    n, edges, _, _, mass, stiffness, *_ = coefficients
+    assert stiffness is not None and mass is not None
+    rate = sum(np.bincount(ends, stiffness, n) for ends in edges.T) / mass
+    return np.where(rate > 0, rate, np.median(rate)).astype(mass.dtype)
 
 
-def _checked(cloud: PointCloud) -> PointCloud:
-    if not isinstance(cloud, PointCloud):
+def checked_domain(cloud: Shape) -> Shape:
+    if not isinstance(cloud, PointCloud | Mesh):
         raise ValueError(
-            f"expected a PointCloud, not {type(cloud).__name__}; use PointCloud(points)"
+            f"expected a PointCloud or a Mesh, not {type(cloud).__name__}; use PointCloud(points)"
         )
     return cloud

@@ -1,11 +1,15 @@
 """What the library's other packages use of `geometry`. It is not public, and may change."""
 
-from sheafops.geometry.cloud._arguments import as_float64, as_length, require_resolved
-from sheafops.geometry.cloud._neighbours import Stars, visit_stars
-from sheafops.geometry.cloud._stencil import (
-    EdgeEnds,
-    Stencil,
-    check_range,
-    paper_stencil,
-    stable_stencil,
+from sheafops.geometry._arguments import as_float64, as_length, require_resolved
+from sheafops.geometry._domain import Domain, components_of, copies_of, first_rows, has_repeats
+from sheafops.geometry.cloud._cloud import settings_of
+from sheafops.geometry.cloud._conductances import conductances
+from sheafops.geometry.cloud._stencil import Coefficients, on_rows, paper_stencil, stable_stencil
+from sheafops.geometry.mesh._mesh import (
+    is_traced,
+    measures_of,
+    restored_mesh,
+    shifts_of,
+    surface_of,
 )
+from sheafops.geometry.mesh._surface import Surface

@@ -1,20 +1,20 @@
 """Learning a norm from observed heat."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 from tqdm.auto import trange
 
 from sheafops._base.checks import whole_number
-from sheafops._base.host import real_array, stored
-from sheafops.finsler.learning._network import Geometry, Network, clock_of, flow, geometry_of
+from sheafops._base.host import Values, real_array, stored
+from sheafops.finsler.learning._network import Clock, Geometry, Network, clock_of, flow, geometry_of
 from sheafops.finsler.norms._learnable import FIXED, Learnable
-from sheafops.geometry import PointCloud
+from sheafops.geometry import Mesh, PointCloud
 from sheafops.solvers import ConvergenceError
 
 
@@ -23,16 +23,16 @@ class _Task(NamedTuple):
 
     geometry: Geometry
     f0: Array
-    clock: Any
+    clock: Clock
     observed: Array
     weights: Array
 
 
 def fit(
     network: Network,
-    cloud: PointCloud,
+    cloud: PointCloud | Mesh,
     f0: ArrayLike,
-    t: Any,
+    t: Values,
     observed: ArrayLike,
     *,
     mask: ArrayLike | None = None,
@@ -47,7 +47,7 @@ def fit(
 
     Args:
         network: The network to start from.
-        cloud: The points.
+        cloud: The point cloud or mesh.
         f0: The initial values at every point, of shape (n,), or (n, channels) for several runs.
         t: The time, or an array of times, of the observations.
         observed: The heat, of shape `t.shape + f0.shape`. Values outside the mask may be NaN.
@@ -87,14 +87,20 @@ def fit(
 
 
 def _descend(
-    network: Network, task: _Task, optimizer: Any, steps: int, progress: bool
+    network: Network,
+    task: _Task,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    progress: bool,
 ) -> tuple[Network, np.ndarray]:
     weights, rest = eqx.partition(network, eqx.is_inexact_array)
     if not jax.tree.leaves(weights):
         raise ValueError("the norm has no arrays to train; use one such as finsler.NeuralNorm")
 
     @jax.jit
-    def update(weights: Any, state: Any, gradient: Any) -> tuple[Any, Any, Array]:
+    def update(
+        weights: PyTree, state: optax.OptState, gradient: PyTree
+    ) -> tuple[PyTree, optax.OptState, Array]:
         changes, state = optimizer.update(gradient, state, weights)
         weights = eqx.apply_updates(weights, changes)
         return weights, state, jnp.isfinite(optax.tree.norm(weights))
@@ -138,11 +144,11 @@ def _diverged(step: int) -> ConvergenceError:
     )
 
 
-def _is_fixed(part: Any) -> bool:
+def _is_fixed(part: object) -> bool:
     return isinstance(part, FIXED)
 
 
-def _checked_optimizer(optimizer: Any, steps: int) -> Any:
+def _checked_optimizer(optimizer: object, steps: int) -> optax.GradientTransformation:
     if optimizer is None:
         # The loss is tiny where the heat varies little about its mean, so eps must be tinier.
         return optax.adam(optax.cosine_decay_schedule(1e-2, steps), eps=1e-16)
@@ -151,7 +157,14 @@ def _checked_optimizer(optimizer: Any, steps: int) -> Any:
     return optimizer
 
 
-def _task(network: Network, cloud: PointCloud, f0: Any, t: Any, observed: Any, mask: Any) -> _Task:
+def _task(
+    network: Network,
+    cloud: PointCloud | Mesh,
+    f0: ArrayLike,
+    t: Values,
+    observed: ArrayLike,
+    mask: ArrayLike | None,
+) -> _Task:
     geometry, times, start = geometry_of(network, cloud), real_array(t, "t"), stored(f0, "f0")
     if start.ndim not in (1, 2) or len(start) != len(cloud):
         raise ValueError(
@@ -174,7 +187,9 @@ def _task(network: Network, cloud: PointCloud, f0: Any, t: Any, observed: Any, m
     return _Task(geometry, start, jax.tree.map(jnp.asarray, clock_of(network, times)), *targets)
 
 
-def _checked_mask(mask: Any, one_time: tuple[int, ...], shape: tuple[int, ...]) -> np.ndarray:
+def _checked_mask(
+    mask: ArrayLike | None, one_time: tuple[int, ...], shape: tuple[int, ...]
+) -> np.ndarray:
     mask = np.ones(shape, bool) if mask is None else np.asarray(mask)
     allowed = sorted({one_time[:1], one_time, shape}, key=len)
     if mask.dtype != bool or mask.shape not in allowed:

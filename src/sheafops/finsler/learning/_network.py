@@ -1,7 +1,7 @@
 """The Finslerian graph neural network."""
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -11,45 +11,50 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from sheafops._base.checks import choice
-from sheafops._base.functions import HoldsFunctions
-from sheafops._base.host import float_array, real_array
-from sheafops.finsler._laplacians import (
-    SCHEMES,
-    Scheme,
-    _checked,
-    laplacian,
-    stable_laplacian,
-)
-from sheafops.finsler.norms._legendre import NormLike, lift_legendre, mean_square
+from sheafops._base.functions import HoldsFunctions, as_pytree
+from sheafops._base.host import Values, float_array, real_array
+from sheafops.finsler._laplacians import checked_domain, laplacian, stable_laplacian
+from sheafops.finsler._sheaves import SCHEMES, Scheme
+from sheafops.finsler.norms._legendre import NormLike, checked_norm, mean_square, varies
 from sheafops.finsler.norms._norms import Euclidean
-from sheafops.geometry import PointCloud
-from sheafops.geometry.internal import as_length
-from sheafops.nn.internal import floats, lift_sigma, require_callable
-from sheafops.operators import Operator, lift
-from sheafops.operators.internal import Lift
+from sheafops.geometry import Mesh, PointCloud
+from sheafops.geometry.internal import as_length, has_repeats, is_traced
+from sheafops.nn.internal import floats, require_callable
+from sheafops.operators import Operator, replace
 from sheafops.solvers import diffuse
 from sheafops.solvers.internal import Schedule, plan, step_through
 
-# The Euclidean Laplacian, whose J is then replaced. A norm that varies in space needs the cloud.
-Geometry = Operator | PointCloud
+
+class Template(eqx.Module):
+    """A Euclidean Laplacian whose J is to be replaced, and whether it has terms in s beside J."""
+
+    operator: Operator
+    ambient: int = eqx.field(static=True)
+    has_penalty: bool = eqx.field(static=True)
+
+
+# A norm that varies in space needs the cloud or mesh itself.
+Geometry = Template | PointCloud | Mesh
+Clock = Values | Schedule
 
 _BUILDERS = {"paper": laplacian, "stable": stable_laplacian}
-_BUILT: weakref.WeakKeyDictionary[PointCloud, dict[Any, Operator]] = weakref.WeakKeyDictionary()
+_BUILT = weakref.WeakKeyDictionary[PointCloud | Mesh, dict[Hashable, Template]]()
 
 
 @final
 class Network(HoldsFunctions):
     """The Finslerian graph neural network f' = −L_W(t)(f) of Roddenberry and Baraniuk (2026).
 
-    It holds only the norm, so `network(cloud, f0, t)` runs on any cloud. A cloud's geometry is
-    built on first use and kept while the cloud lives.
+    It holds only the norm, so `network(cloud, f0, t)` runs on any cloud or mesh. Its geometry
+    is built on first use and kept while the cloud or mesh lives.
 
     Args:
         norm: A norm such as `NeuralNorm`, or a function taken as J. For weights that vary in time,
             a list of norms of one kind and size.
         times: The ascending time of each norm in the list. Parameters are interpolated linearly
             between these times, and held beyond them.
-        scheme: `"paper"` for `laplacian`, or `"stable"` for `stable_laplacian`.
+        scheme: `"paper"` for `laplacian`, or `"stable"` for `stable_laplacian`. On a mesh the
+            two are the same.
         dt: Take fixed Tsit5 steps of at most this length, as the paper does. That trains fastest
             where the flow is not stiff. By default `so.diffuse` chooses the steps.
 
@@ -84,7 +89,7 @@ class Network(HoldsFunctions):
         self.scheme, self.dt = choice(scheme, "scheme", SCHEMES), as_length("dt", dt)
 
     def __call__(
-        self, cloud: PointCloud, f0: ArrayLike, t: Any, **options: Any
+        self, cloud: PointCloud | Mesh, f0: ArrayLike, t: Values, **options: Any
     ) -> Float[Array, "..."]:
         """f(t), of shape `t.shape + f0.shape`, from f0 of shape (n,) or (n, channels).
 
@@ -105,7 +110,7 @@ class Network(HoldsFunctions):
         t = float_array(t, "t").astype(float) - self.times[0]
         shares = jax.vmap(lambda hat: jnp.interp(t, knots, hat))(jnp.eye(len(knots)))
 
-        def blend(*leaves: Any) -> Any:
+        def blend(*leaves: Array) -> Array:
             if not eqx.is_inexact_array(leaves[0]):
                 return leaves[0]
             weights = shares.astype(leaves[0].dtype)
@@ -114,25 +119,33 @@ class Network(HoldsFunctions):
         return jax.tree.map(blend, *self.norm)
 
 
-def geometry_of(network: Network, cloud: PointCloud) -> Geometry:
-    """What the flow needs of the cloud, built once even under `jit`."""
+def geometry_of(network: Network, cloud: PointCloud | Mesh) -> Geometry:
+    """What the flow needs of the cloud or mesh, built once even under `jit`."""
     norm = network.norm if network.times is None else network.norm[0]
-    if getattr(norm, "num_points", None) is not None:
-        return _checked(cloud)
-    built, key = _BUILT.setdefault(_checked(cloud), {}), (network.scheme, jnp.result_type(float))
+    if varies(checked_norm(norm, *checked_domain(cloud).points.shape)):
+        return cloud
+    if isinstance(cloud, Mesh) and is_traced(cloud):
+        return _template(cloud, network.scheme)
+    built, key = _BUILT.setdefault(cloud, {}), (network.scheme, jnp.result_type(float))
     if key not in built:
         with jax.ensure_compile_time_eval():
-            built[key] = _BUILDERS[network.scheme](cloud)
-    lift_legendre(norm, _slot(built[key]).domain)  # Refuses a norm of the wrong dimension.
+            built[key] = _template(cloud, network.scheme)
     return built[key]
 
 
-def clock_of(network: Network, t: Any) -> Any:
+def _template(cloud: PointCloud | Mesh, scheme: Scheme) -> Template:
+    has_penalty = has_repeats(cloud) if isinstance(cloud, Mesh) else scheme == "stable"
+    return Template(_BUILDERS[scheme](cloud, jnp.positive), cloud.points.shape[1], has_penalty)
+
+
+def clock_of(network: Network, t: Values) -> Clock:
     """The times as the solver takes them."""
     return t if network.dt is None else plan(t, network.dt)
 
 
-def flow(network: Network, geometry: Geometry, f0: ArrayLike, clock: Any, **options: Any) -> Array:
+def flow(
+    network: Network, geometry: Geometry, f0: ArrayLike, clock: Clock, **options: Any
+) -> Array:
     varying = eqx.Partial(_laplacian_at, network, geometry)
     start = varying(0.0)
     L = start if network.times is None else varying
@@ -143,45 +156,35 @@ def flow(network: Network, geometry: Geometry, f0: ArrayLike, clock: Any, **opti
 
 def _laplacian_at(network: Network, geometry: Geometry, t: ArrayLike) -> Operator:
     norm = network.norm_at(t)
-    if isinstance(geometry, PointCloud):
+    if not isinstance(geometry, Template):
         return _BUILDERS[network.scheme](geometry, norm)
-    J: Any = lift_sigma(norm, _slot(geometry).domain)
-    if network.scheme == "paper":
-        return _with_legendre(geometry, J.fn, 1.0)
+    if not geometry.has_penalty:
+        return _with_norm(geometry.operator, norm, 1.0)
     # Gᵀ∘(J − s·C)∘G + s·δ∘W∘d is s times the Euclidean operator with J/s for its J.
-    s = mean_square(J)
+    s = mean_square(norm, geometry.ambient)
     s = jnp.where(s == 0, jnp.finfo(s.dtype).eps, s)
-    return s * _with_legendre(geometry, J.fn, s)
+    return s * _with_norm(geometry.operator, norm, s)
 
 
-def _with_legendre(L: Operator, J: Callable[[Array], Array], divisor: Any) -> Operator:
+def _with_norm(L: Operator, norm: Callable[[Array], Array], divisor: ArrayLike) -> Operator:
     # Recomputing J in the backward pass stores D numbers a point, not a hidden layer.
-    fn = eqx.Partial(eqx.filter_checkpoint(_divided, prevent_cse=False), J, divisor)
-    new = lift(fn, _slot(L).domain, name="J")
-    return jax.tree.map(lambda part: new if _is_lift(part) else part, L, is_leaf=_is_lift)
+    J = as_pytree(getattr(norm, "legendre", norm))
+    return replace(
+        L, "J", eqx.Partial(eqx.filter_checkpoint(_divided, prevent_cse=False), J, divisor)
+    )
 
 
-def _divided(J: Callable[[Array], Array], divisor: Any, xi: Array) -> Array:
+def _divided(J: Callable[[Array], Array], divisor: ArrayLike, xi: Array) -> Array:
     return floats(J(xi), "the value of J").astype(xi.dtype) / jnp.asarray(divisor, xi.dtype)
 
 
-def _is_lift(part: Any) -> bool:
-    return isinstance(part, Lift)
-
-
-def _slot(L: Operator) -> Lift:
-    """The one lifted function of a Finsler Laplacian."""
-    (slot,) = filter(_is_lift, jax.tree.leaves(L, is_leaf=_is_lift))
-    return slot
-
-
-def _checked_norm(norm: Any) -> Any:
+def _checked_norm(norm: NormLike) -> Callable[[Array], Array]:
     norm = Euclidean() if norm is None else norm
     require_callable(norm, "norm", "finsler.NeuralNorm(dim, key=key)")
     return norm
 
 
-def _checked_times(norms: tuple[Any, ...], times: Any) -> tuple[float, ...]:
+def _checked_times(norms: tuple[NormLike, ...], times: object) -> tuple[float, ...]:
     times = np.asarray(real_array(times, "times"), float)
     if len(norms) < 2 or times.shape != (len(norms),) or np.any(np.diff(times) <= 0):
         raise ValueError(

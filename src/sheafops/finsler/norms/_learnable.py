@@ -1,6 +1,6 @@
 """Norms with parameters that gradient descent may move freely."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from sheafops._base.checks import whole_number
 from sheafops._base.host import eagerly, is_concrete
-from sheafops.finsler.norms._norms import Lp, Norm, Randers, Riemannian, _rescale
+from sheafops.finsler.norms._norm import Norm, _rescale
+from sheafops.finsler.norms._norms import Lp, Randers, Riemannian
 from sheafops.nn.internal import Activation, Weights, checked_activation, initial_weights, sandwich
 
 # How far a learnable norm stays from the edge of validity, so that float32 cannot round it over.
@@ -77,12 +78,12 @@ class NeuralNorm(Norm):
     def dim(self) -> int:
         return self.W.shape[-1]
 
-    def _value(self, xi: Array) -> Array:
+    def compute_value(self, xi: Array) -> Array:
         unit, size, _ = _rescale(xi)
-        square = jnp.sum(unit * self._legendre(unit))
+        square = jnp.sum(unit * self.compute_legendre(unit))
         return size * jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
 
-    def _legendre(self, xi: Array) -> Array:
+    def compute_legendre(self, xi: Array) -> Array:
         if self.power == 2:
             return sandwich(self.W, self.activation, self.W, xi)
         return _power_legendre(self.W.astype(xi.dtype), self.activation, self.power, xi)
@@ -145,7 +146,7 @@ class Learnable(Norm):
             )
         self.raw, self._kind = _unconstrained(norm), type(norm)
 
-    def fixed(self) -> Any:
+    def fixed(self) -> Randers | Riemannian | Lp:
         """The `Randers`, `Riemannian` or `Lp` norm that the present parameters describe."""
         return self._kind(_constrained(self.raw, self._kind))
 
@@ -158,10 +159,10 @@ class Learnable(Norm):
         rank = {Lp: 0, Randers: 1, Riemannian: 2}[self._kind]
         return len(self.raw) if self.raw.ndim > rank else None
 
-    def _value(self, xi: Array) -> Array:
+    def compute_value(self, xi: Array) -> Array:
         return self.fixed()(xi)
 
-    def _legendre(self, xi: Array) -> Array:
+    def compute_legendre(self, xi: Array) -> Array:
         return self.fixed().legendre(xi)
 
 

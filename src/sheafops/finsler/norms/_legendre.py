@@ -1,7 +1,6 @@
-"""A norm, a field of norms or a bare function, as the map J on a cloud's tangent stalks."""
+"""A norm, a field of norms or a bare function, as the map J on tangent stalks."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,54 +9,82 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Float
 
-from sheafops.finsler.norms._norms import Euclidean, Norm
-from sheafops.operators import Operator, Space, lift
-from sheafops.operators.internal import Lift, rows_of, unweighted
+from sheafops._base.functions import as_pytree
+from sheafops._base.host import array_module
+from sheafops.finsler.norms._norm import Norm
+from sheafops.finsler.norms._norms import Euclidean, Riemannian
+from sheafops.geometry import Mesh
+from sheafops.nn.internal import lift_sigma
+from sheafops.operators import Operator, Space, identify, lift, stalkwise
 
 NormLike = Norm | Callable[[Array], Array] | None
 
 
-def _legendre_of(xi: Array, norm: Norm) -> Array:
-    return norm.legendre(xi)
-
-
-def lift_legendre(norm: NormLike, space: Space, copies: np.ndarray | None = None) -> Operator:
-    """J on the tangent stalks of `space`, whose cell `copies[i]` is the cloud's row i."""
+def checked_norm(norm: NormLike, num_points: int, ambient: int) -> Callable[[Array], Array]:
+    """The norm, once it is known to suit so many points with so many coordinates."""
     norm = Euclidean() if norm is None else norm
     if isinstance(norm, type) or not callable(norm):
         raise ValueError(
             f"norm must be a norm such as finsler.Randers(drift), or a function J, not {norm!r}"
         )
-    if not isinstance(norm, Norm):
-        return lift(norm, space, name="J")
-    if norm.dim not in (None, space.shape[1]):
+    if isinstance(norm, Norm) and norm.dim not in (None, ambient):
         raise ValueError(
-            f"the norm has dimension {norm.dim}, but the points have {space.shape[1]} coordinates; "
+            f"the norm has dimension {norm.dim}, but the points have {ambient} coordinates; "
             "a norm acts in the space around the points, so give it that many"
         )
-    if norm.num_points is None:
-        return lift(norm.legendre, space, name="J")
-    rows = space.num_cells if copies is None else len(copies)
-    if norm.num_points != rows:
-        raise ValueError(f"the norm varies over {norm.num_points} points; the cloud has {rows}")
-    if copies is not None:
-        norm = rows_of(norm, np.unique(copies, return_index=True)[1])
-    return lift(_legendre_of, space, params=norm, name="J")
+    if isinstance(norm, Norm) and norm.num_points not in (None, num_points):
+        raise ValueError(f"the norm varies over {norm.num_points} points; there are {num_points}")
+    return norm
 
 
-def mean_square(J: Operator) -> Float[Array, "*points"]:
+def varies(norm: NormLike) -> bool:
+    return isinstance(norm, Norm) and norm.num_points is not None
+
+
+def at_rows(norm: NormLike, rows: np.ndarray | None) -> NormLike:
+    """A norm that varies, at some of its points. Any other is returned as it is."""
+
+    def pick(leaf: Array) -> Array:
+        return array_module(leaf).asarray(leaf)[rows] if eqx.is_array(leaf) else leaf
+
+    return jax.tree.map(pick, norm) if varies(norm) and rows is not None else norm
+
+
+def legendre_on_triangles(norm: NormLike, T: Space, mesh: Mesh) -> Operator:
+    """J, which is linear if the norm is Riemannian. If it varies, its mean over the corners."""
+    if norm is None or type(norm) is Euclidean:
+        return identify(T, T, name="J")
+    if type(norm) is Riemannian:
+        A = array_module(norm.A).asarray(norm.A)
+        A = (A + A.mT) / 2
+        return stalkwise(
+            sum(A[rows] for rows in mesh.faces.T) / 3 if A.ndim == 3 else A, T, name="J"
+        )
+    if not varies(norm):
+        return lift_sigma(norm, T, name="J")
+    return lift(_mean_legendre, T, params=tuple(at_rows(norm, c) for c in mesh.faces.T), name="J")
+
+
+def _mean_legendre(xi: Array, corners: tuple[Norm, Norm, Norm]) -> Array:
+    first, second, third = (norm.legendre(xi) for norm in corners)
+    return (first + second + third) / 3
+
+
+def mean_square(norm: NormLike, dim: int) -> Float[Array, "*points"] | np.float32:
     """The mean of F*(u)² = ⟨u, J(u)⟩ over unit directions: one number, or one for each point."""
-    assert isinstance(J, Lift)
-    return _mean_square(unweighted(J))
+    if norm is None or type(norm) is Euclidean:
+        return np.float32(1)
+    return _mean_square(as_pytree(norm), dim)
 
 
 @eqx.filter_jit
-def _mean_square(J: Any) -> Array:
-    count, dim = J.domain.shape
+def _mean_square(norm: Callable[[Array], Array], dim: int) -> Array:
     # Orthonormal bases and their negatives give the exact mean of Riemannian and Randers norms.
-    bases = np.hstack([np.eye(dim), np.asarray(scipy.fft.dct(np.eye(dim), norm="ortho"))])
-    units = jnp.asarray(np.concatenate([bases, -bases], axis=1))
-    if J.params is None:
-        return jnp.sum(units * jax.vmap(J.on_stalk, (1, None), 1)(units, None)) / (4 * dim)
-    units = jnp.broadcast_to(units, (count, *units.shape))
-    return jnp.sum(units * J(units), axis=(1, 2)) / (4 * dim)
+    bases = np.vstack([np.eye(dim), np.asarray(scipy.fft.dct(np.eye(dim), norm="ortho")).T])
+    units = jnp.asarray(np.concatenate([bases, -bases]))
+
+    def mean(norm: Callable[[Array], Array]) -> Array:
+        images = jax.vmap(lambda u: jnp.asarray(getattr(norm, "legendre", norm)(u)))(units)
+        return jnp.sum(units * images.astype(units.dtype)) / len(units)
+
+    return eqx.filter_vmap(mean)(norm) if varies(norm) else mean(norm)

@@ -1,9 +1,8 @@
 """A point cloud and the geometry that its operators share."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any, Self, final
+from typing import Any, final
 
 import jax
 import numpy as np
@@ -11,14 +10,10 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from sheafops._base.checks import choice, whole_number
-from sheafops.geometry.cloud._arguments import (
-    as_length,
-    as_period,
-    as_points,
-    list_rows,
-)
+from sheafops.geometry._arguments import Period, as_length, as_period, as_points
+from sheafops.geometry._domain import Domain, first_rows, frozen
 from sheafops.geometry.cloud._copies import in_local_order, merge_copies
-from sheafops.geometry.cloud._graph import Graph, adaptive_graph, radius_graph
+from sheafops.geometry.cloud._graph import Neighbourhoods, adaptive_graph, radius_graph
 from sheafops.geometry.cloud._kernels import GAUSSIAN_RANGE, KERNELS
 from sheafops.geometry.cloud._neighbours import Pairs, Sites, pairs_within
 from sheafops.geometry.cloud._sampling import (
@@ -36,14 +31,9 @@ from sheafops.geometry.triangles._triangulate import triangulate
 _CUTOFF = 3.0
 
 
-def _frozen(array: np.ndarray) -> np.ndarray:
-    array.flags.writeable = False
-    return array
-
-
 @final
 @jax.tree_util.register_static
-class PointCloud:
+class PointCloud(Domain):
     """Points sampled from a manifold, with the neighbours, tangent spaces and volumes they imply.
 
     The paper's operator weighs a pair by κ((x − y)/ε), out to the distance `cutoff` · ε. The
@@ -88,14 +78,13 @@ class PointCloud:
     """The dimension of the manifold, given or estimated."""
     kernel: str
     cutoff: float | None
-    period: tuple[float | None, ...] | None
+    period: Period
     """The side of the periodic box along each axis."""
     inverse: str
 
     _given: dict[str, Any]
     _rows: Sites
     _distinct: Sites
-    _copies: Int[np.ndarray, " n"] | None
 
     def __init__(
         self,
@@ -119,9 +108,7 @@ class PointCloud:
             "inverse": choice(inverse, "inverse", ("rank", "soft", "threshold")),
             "neighbors": None if neighbors is None else whole_number(neighbors, "neighbors", 1),
         }
-        sides = [side or 0.0 for side in given["period"] or ()]
-        rows = Sites(points, np.array(sides) if any(sides) else None)
-        # `copies` is the distinct point of each row, or None if they are the rows themselves.
+        rows = Sites.in_box(points, given["period"])
         distinct, copies = in_local_order(*merge_copies(rows))
         vars(self).update(
             {name: given[name] for name in ("kernel", "cutoff", "period", "inverse")},
@@ -129,7 +116,7 @@ class PointCloud:
             _given=given,
             _rows=rows,
             _distinct=distinct,
-            _copies=None if copies is None else _frozen(copies),
+            _copies=None if copies is None else frozen(copies),
         )
         self._check_settings()
         vars(self)["dim"] = given["dim"] or estimate_dimension(distinct)
@@ -137,24 +124,8 @@ class PointCloud:
         if epsilon is not None:
             self._check_bandwidth()
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"a PointCloud is immutable; build a new one to change {name}")
-
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError(f"a PointCloud is immutable; {name} cannot be deleted")
-
-    def __copy__(self) -> Self:
-        return self
-
-    def __deepcopy__(self, memo: dict) -> Self:
-        """A cloud is immutable, and a pytree that holds one is known by its identity."""
-        return self
-
     def __reduce__(self) -> tuple[partial["PointCloud"], tuple[np.ndarray]]:
         return partial(PointCloud, **self._given), (self.points,)
-
-    def __len__(self) -> int:
-        return len(self.points)
 
     def __repr__(self) -> str:
         distinct = "" if self._copies is None else f" ({len(self._distinct)} distinct)"
@@ -172,23 +143,10 @@ class PointCloud:
         return self._given["epsilon"] or self._suggested_epsilon
 
     @cached_property
-    def num_components(self) -> int:
-        """The number of parts between which no heat flows. An isolated point is one."""
-        return int(self._graph.parts.max()) + 1
-
-    @cached_property
-    def volumes(self) -> Float[np.ndarray, " n"]:
-        """The length, area or volume that each row stands for. Copies share theirs equally."""
-        volumes = self._tangents.volumes
-        if self._multiplicity is not None:
-            volumes = volumes / self._multiplicity
-        return _frozen(volumes if self._copies is None else volumes[self._copies])
-
-    @cached_property
     def frames(self) -> Float[np.ndarray, "n D dim"]:
         """An orthonormal basis of each tangent space, in columns, with no common orientation."""
         frames = self._tangents.frames
-        return _frozen(frames if self._copies is None else frames[self._copies])
+        return frozen(frames if self._copies is None else frames[self._copies])
 
     @property
     def edges(self) -> Int[np.ndarray, "m 2"]:
@@ -196,7 +154,7 @@ class PointCloud:
         edges = self._graph.pairs.edges()
         if self._copies is None:
             return edges
-        first = np.unique(self._copies, return_index=True)[1].astype(np.int32)
+        first = first_rows(self._copies)
         repeats = np.flatnonzero(first[self._copies] != np.arange(len(self)))
         tails = np.concatenate([first[edges[:, 0]], first[self._copies[repeats]]])
         heads = np.concatenate([first[edges[:, 1]], repeats.astype(np.int32)])
@@ -230,9 +188,13 @@ class PointCloud:
             )
         return triangulate(self.points, self.period, self._distinct, self._copies)
 
-    def _settings(self) -> dict[str, Any]:
-        """The constructor's arguments other than the points, as JSON values."""
-        return self._given | {"period": None if self.period is None else list(self.period)}
+    @property
+    def _point_volumes(self) -> Float[np.ndarray, " u"]:
+        return self._tangents.volumes
+
+    @property
+    def _parts(self) -> Int[np.ndarray, " u"]:
+        return self._graph.parts
 
     @property
     def _support(self) -> float:
@@ -256,7 +218,7 @@ class PointCloud:
         return radius / min(self._support, _CUTOFF)
 
     @cached_property
-    def _graph(self) -> Graph:
+    def _graph(self) -> Neighbourhoods:
         if self._given["epsilon"] is None:
             return adaptive_graph(self._distinct, self._neighbors, self.dim, self.kernel)
         return radius_graph(self._distinct, self.epsilon, self.kernel, self._support)
@@ -274,21 +236,13 @@ class PointCloud:
         self._check_pair_count(sites)
         return pairs_within(sites, self._support * self.epsilon)
 
-    def _warn_degenerate(self, degenerate: Bool[np.ndarray, " points"], copies: Any) -> None:
-        """Report, once in a cloud's life, the flagged points, to which `copies` takes the rows."""
-        if not degenerate.any() or "_warned" in vars(self):
-            return
-        vars(self)["_warned"] = True
-        rows = np.flatnonzero(degenerate if copies is None else degenerate[copies])
-        place = ", ".join(f"{x:.8g}" for x in self.points[rows[0], :4])
-        place += ", …" if self.points.shape[1] > 4 else ""
+    def _warn_degenerate(self, flags: Bool[np.ndarray, " u"], copies: np.ndarray | None) -> None:
         fault = f"isolated or have neighbours that span fewer than {self.dim} dimensions"
-        warnings.warn(
-            f"{len(rows)} of {len(self)} points are {fault if self.dim > 1 else 'isolated'}: "
-            f"{list_rows(rows)}, starting at ({place}). Heat spreads from them in fewer "
-            "directions or not at all; remove them, or raise epsilon or neighbors",
-            stacklevel=2,
+        advice = (
+            "Heat spreads from them in fewer directions or not at all; remove them, or raise "
+            "epsilon or neighbors"
         )
+        self._warn_once(flags, copies, fault if self.dim > 1 else "isolated", advice)
 
     def _check_settings(self) -> None:
         dim, ambient = self._given["dim"] or 1, self.points.shape[1]
@@ -346,3 +300,8 @@ class PointCloud:
             f"{pairs:.2g} pairs, over the limit of {limit:.2g} that bounds memory; "
             f"try epsilon={epsilon:.3g} with cutoff={cutoff:g}"
         )
+
+
+def settings_of(cloud: PointCloud) -> dict[str, Any]:
+    """The constructor's arguments other than the points, as JSON values."""
+    return cloud._given | {"period": None if cloud.period is None else list(cloud.period)}

@@ -15,22 +15,26 @@ _ISOLATION = 30.0
 _CHANCE = 1e-4
 # A cloud made mostly of clumps needs them only this many diameters apart.
 _SOUP_JUMP = 12.0
-_WORTH_SORTING = 50_000
+WORTH_SORTING = 50_000
 
 
 def merge_copies(sites: Sites) -> tuple[Sites, Int[np.ndarray, " n"] | None]:
     """The distinct points in order of first occurrence, and each row's (None if all differ)."""
-    distinct, copies = sites, None
-    for find in (_exact_groups, _tight_groups):
-        labels = find(distinct) if len(distinct) > 1 else None
-        if labels is None:
-            continue
-        _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
-        if len(first) < len(distinct):
-            labels = np.argsort(np.argsort(first)).astype(np.int32)[labels]
-            distinct = distinct.subset(np.sort(first))
-            copies = labels if copies is None else labels[copies]
-    return distinct, copies
+    sites, copies = merged(sites, None, exact_groups(sites))
+    return merged(sites, copies, _tight_groups(sites) if len(sites) > 1 else None)
+
+
+def merged(
+    sites: Sites, copies: Int[np.ndarray, " n"] | None, labels: np.ndarray | None
+) -> tuple[Sites, Int[np.ndarray, " n"] | None]:
+    """The first of the sites with each label, and the rows' `copies` among those."""
+    if labels is None:
+        return sites, copies
+    _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
+    if len(first) == len(sites):
+        return sites, copies
+    labels = np.argsort(np.argsort(first)).astype(np.int32)[labels]
+    return sites.subset(np.sort(first)), labels if copies is None else labels[copies]
 
 
 def _label_rows(table: np.ndarray) -> np.ndarray:
@@ -42,7 +46,7 @@ def _label_rows(table: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _exact_groups(sites: Sites) -> np.ndarray | None:
+def exact_groups(sites: Sites) -> np.ndarray | None:
     # Equal rows have equal hashes, so one plain sort clears most clouds.
     bits = (sites.points + 0.0).view(np.uint64)
     factors = np.random.default_rng(0).integers(1 << 63, size=bits.shape[1], dtype=np.uint64)
@@ -108,10 +112,10 @@ def in_local_order(
     sites: Sites, copies: Int[np.ndarray, " n"] | None
 ) -> tuple[Sites, Int[np.ndarray, " n"] | None]:
     """Renumber many scattered points along their tree, so that passes over them stay in cache."""
-    if len(sites) < _WORTH_SORTING:
+    if len(sites) < WORTH_SORTING:
         return sites, copies
     order = sites.tree.indices
-    if np.median(np.abs(np.diff(order))) < _WORTH_SORTING / 10:
+    if np.median(np.abs(np.diff(order))) < WORTH_SORTING / 10:
         return sites, copies
     rank = inverse_permutation(order)
     return sites.subset(order), rank if copies is None else rank[copies]

@@ -17,7 +17,7 @@ _TRUST = 1.5
 _SMOOTHING = 0.4
 
 
-class Graph(NamedTuple):
+class Neighbourhoods(NamedTuple):
     """Neighbour pairs with a bandwidth at each point."""
 
     pairs: Pairs
@@ -32,10 +32,10 @@ class Graph(NamedTuple):
         return KERNELS[self.kernel](stars.squares / scale, self.support) * stars.real
 
 
-def radius_graph(sites: Sites, epsilon: float, kernel: str, support: float) -> Graph:
+def radius_graph(sites: Sites, epsilon: float, kernel: str, support: float) -> Neighbourhoods:
     """All pairs within `support` times the one bandwidth `epsilon`."""
     pairs = pairs_within(sites, support * epsilon)
-    return Graph(pairs, np.full(len(sites), epsilon), kernel, support, pairs.parts())
+    return Neighbourhoods(pairs, np.full(len(sites), epsilon), kernel, support, pairs.parts())
 
 
 class _Lists(NamedTuple):
@@ -49,7 +49,7 @@ class _Lists(NamedTuple):
     """The radius, or less if the list jumps across a gap."""
 
 
-def adaptive_graph(sites: Sites, k: int, dim: int, kernel: str) -> Graph:
+def adaptive_graph(sites: Sites, k: int, dim: int, kernel: str) -> Neighbourhoods:
     """The symmetrised k-nearest-neighbour graph, less the pairs that span separate parts."""
     lists = _nearest_lists(sites, k, dim)
     wide = widen_lines(sites, lists.others, lists.distances, dim)
@@ -71,7 +71,7 @@ def adaptive_graph(sites: Sites, k: int, dim: int, kernel: str) -> Graph:
     heads = np.concatenate([others[listed], wide.heads])
     del others, listed
     pairs = Pairs.from_ends(tails, heads, len(sites))
-    return Graph(pairs, radii / reach(k, dim), kernel, reach(k, dim), parts)
+    return Neighbourhoods(pairs, radii / reach(k, dim), kernel, reach(k, dim), parts)
 
 
 def _nearest_lists(sites: Sites, k: int, dim: int) -> _Lists:

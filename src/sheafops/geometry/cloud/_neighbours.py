@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from sheafops._base.threads import in_parallel
+from sheafops.geometry._arguments import Period
 
 # Numbers in the largest temporary of one chunk: small enough to stay near the processor's cache.
 CHUNK = 1 << 18
@@ -27,11 +28,16 @@ class Sites:
         self.points = points if period is None else _wrap(points, period)
         self.period = period
 
+    @staticmethod
+    def in_box(points: np.ndarray, period: Period) -> "Sites":
+        sides = [side or 0.0 for side in period or ()]
+        return Sites(points, np.array(sides) if any(sides) else None)
+
     def __len__(self) -> int:
         return len(self.points)
 
     @cached_property
-    def tree(self) -> Any:
+    def tree(self) -> Any:  # SciPy does not declare the types of its queries.
         return KDTree(self.points, leafsize=24, balanced_tree=False, boxsize=self.period)
 
     def subset(self, rows: np.ndarray) -> "Sites":
@@ -95,7 +101,7 @@ class Pairs(NamedTuple):
         matrix.sum_duplicates()
         return Pairs(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32))
 
-    def matrix(self, values: np.ndarray) -> Any:
+    def matrix(self, values: np.ndarray) -> sparse.csr_array:
         n = len(self.starts) - 1
         return sparse.csr_array((values, self.heads, self.starts), shape=(n, n))
 

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import DTypeLike
+from scipy import sparse
 
 from sheafops._base.threads import matmul
+from sheafops.geometry._arguments import check_range
 from sheafops.geometry.cloud._axes import principal_axes, symmetric_eigen
 from sheafops.geometry.cloud._cloud import PointCloud
 from sheafops.geometry.cloud._kernels import KERNELS
@@ -25,7 +27,7 @@ _STRETCH = 1.02
 _CUTS = {"rank": 1e-10, "threshold": 0.1}
 
 
-class Stencil(NamedTuple):
+class Coefficients(NamedTuple):
     """The sheaf of tangent vectors on a cloud's graph, and the weights of its energy.
 
     The gradient is g_x = (1/mass_x) Σ_{e=xy} T_{x→e} (f_x − f_y), and the energy is
@@ -66,7 +68,7 @@ class EdgeEnds:
         self._table.reshape(-1).view(row)[slots.ravel()] = values.reshape(-1).view(row)
 
 
-def paper_stencil(cloud: PointCloud, dtype: DTypeLike, *, merged: bool) -> Stencil:
+def paper_stencil(cloud: PointCloud, dtype: DTypeLike, *, merged: bool) -> Coefficients:
     """The least-squares gradient of Roddenberry and Baraniuk (2026), at one bandwidth.
 
     Args:
@@ -98,7 +100,7 @@ def paper_stencil(cloud: PointCloud, dtype: DTypeLike, *, merged: bool) -> Stenc
     visit_stars(sites, pairs, visit)
     cloud._warn_degenerate(degenerate, cloud._copies if merged else None)
     mass = None if counts is None else counts.astype(dtype)
-    return Stencil(n, pairs.edges(), maps.tail, maps.head, mass, None, None, None)
+    return Coefficients(n, pairs.edges(), maps.tail, maps.head, mass, None, None, None)
 
 
 def _invert_spectrum(values: np.ndarray, cloud: PointCloud) -> np.ndarray:
@@ -113,7 +115,7 @@ def _invert_spectrum(values: np.ndarray, cloud: PointCloud) -> np.ndarray:
     return (keep & (values > _CUTS[cloud.inverse] * values[:, :1])) / safe
 
 
-def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
+def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Coefficients:
     """The volume-weighted gradient on the distinct points, with a penalty on what it misses.
 
     With weights w_xy = κ_xy m_y and C = Σ_y w_xy (x−y)(x−y)ᵀ in the tangent space at x, the penalty
@@ -151,7 +153,33 @@ def stable_stencil(cloud: PointCloud, dtype: DTypeLike) -> Stencil:
     visit_stars(cloud._distinct, graph.pairs, visit)
     weights = volumes.astype(dtype), springs.tail + springs.head, fit
     embedding = frames.astype(dtype) if dim < ambient else None
-    return Stencil(n, graph.pairs.edges(), maps.tail, maps.head, *weights, embedding)
+    return Coefficients(n, graph.pairs.edges(), maps.tail, maps.head, *weights, embedding)
+
+
+def on_rows(cloud: PointCloud, stable: Coefficients) -> Coefficients:
+    """The stable stencil with every row as a node, and with vectors in the space around the points.
+
+    An edge is shared among all pairs of copies of its ends, as a mass is among those of a point.
+    """
+    n, edges, tail, head, mass, stiffness, fit, frames = stable
+    assert mass is not None and stiffness is not None and fit is not None
+    if frames is not None:
+        _check_size((2 * len(edges) + n * frames.shape[1]) * frames.shape[1], frames.shape[1])
+        tail, head = (
+            np.einsum("eDd,ed->eD", frames[ends], maps, dtype=float).astype(maps.dtype)
+            for ends, maps in zip(edges.T, (tail, head), strict=True)
+        )
+        fit = frames @ fit @ frames.mT
+    if (copies := cloud._copies) is not None:
+        copy = sparse.csr_array((np.ones(len(copies), np.int32), (np.arange(len(copies)), copies)))
+        numbers = sparse.csr_array((np.arange(1, len(edges) + 1), tuple(edges.T)), shape=(n, n))
+        pairs = (copy @ numbers @ copy.T).sorted_indices().tocoo()
+        edges, source = np.stack(pairs.coords, axis=1), pairs.data - 1
+        counts = np.bincount(copies)[copies].astype(mass.dtype)
+        shares = 1 / counts[edges].prod(axis=1)
+        tail, head = (maps[source] * shares[:, None] for maps in (tail, head))
+        mass, stiffness, fit = mass[copies] / counts, stiffness[source] * shares, fit[copies]
+    return Coefficients(len(cloud), edges, tail, head, mass, stiffness, fit, None)
 
 
 def _unroll(frame: np.ndarray, stars: Stars) -> tuple[np.ndarray, np.ndarray]:
@@ -171,15 +199,4 @@ def _check_size(size: int, ambient: int) -> None:
         raise ValueError(
             f"with {ambient} coordinates the operator needs {size:.1e} numbers, over the limit of "
             f"{_LARGEST:.0e}; project the points on their leading principal components"
-        )
-
-
-def check_range(volumes: np.ndarray, bandwidths: np.ndarray, dtype: DTypeLike) -> None:
-    """Refuse units in which the coefficients would overflow or vanish."""
-    sizes = np.concatenate([volumes, volumes / bandwidths**2, bandwidths**-2.0])
-    limit = float(np.finfo(np.dtype(dtype).name).max) ** 0.85
-    if not (sizes.min() > 1 / limit and sizes.max() < limit):
-        raise ValueError(
-            f"volumes of {volumes.min():.1e} to {volumes.max():.1e} are out of range for "
-            f"{np.dtype(dtype).name}; divide the points by {np.median(bandwidths):.1e}"
         )

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from sheafops._base.threads import matmul
 from sheafops.geometry.cloud._axes import principal_axes
-from sheafops.geometry.cloud._graph import Graph
+from sheafops.geometry.cloud._graph import Neighbourhoods
 from sheafops.geometry.cloud._kernels import GAUSSIAN_RANGE
 from sheafops.geometry.cloud._neighbours import TIE, Sites, Stars, visit_stars
 from sheafops.geometry.cloud._volumes import ball_volume, cell_volumes
@@ -26,7 +26,7 @@ class Tangents(NamedTuple):
     degenerate: Bool[np.ndarray, " n"]
 
 
-def tangent_geometry(sites: Sites, graph: Graph, dim: int) -> Tangents:
+def tangent_geometry(sites: Sites, graph: Neighbourhoods, dim: int) -> Tangents:
     """Frames by weighted principal components, and the volumes of Voronoi cells in them."""
     n, ambient = sites.points.shape
     frames = np.tile(np.eye(ambient, dim), (n, 1, 1))

@@ -1,9 +1,14 @@
 """From the faces that users give to triangles."""
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from sheafops._base.host import Values, is_concrete
+from sheafops.geometry._arguments import Period
+from sheafops.geometry.mesh._surface import Surface, shortest
+
+# A corner that turns by less than this sine is straight.
+_STRAIGHT = 1e-6
 
 
 def as_polygons(faces: Values, n: int) -> tuple[Int[np.ndarray, " c"], Int[np.ndarray, " f"]]:
@@ -48,12 +53,75 @@ def _flattened(faces: Values) -> tuple[np.ndarray, np.ndarray]:
     return corners.reshape(sizes.sum()), sizes
 
 
-def split_polygons(
-    corners: Int[np.ndarray, " c"], sizes: Int[np.ndarray, " f"]
-) -> Int[np.ndarray, "t 3"]:
+def fans(corners: Int[np.ndarray, " c"], sizes: Int[np.ndarray, " f"]) -> Int[np.ndarray, "t 3"]:
     """The k − 2 triangles of each polygon, as a fan about its first corner."""
     if len(corners) == 3 * len(sizes):
         return corners.reshape(-1, 3)
     face = np.repeat(np.arange(len(sizes)), sizes - 2)
     second = np.arange(len(face)) + 2 * face + 1
     return corners[np.stack([(sizes.cumsum() - sizes)[face], second, second + 1], axis=1)]
+
+
+def folds(
+    sides: Float[np.ndarray, "t 2 D"], sizes: Int[np.ndarray, " f"]
+) -> Bool[np.ndarray, " e"]:
+    """Whether a fan is flat or turns back, at each of the k − 3 diagonals of each polygon."""
+    before = np.flatnonzero(np.diff(np.repeat(np.arange(len(sizes)), sizes - 2)) == 0)
+    a, b, c = sides[before, 0], sides[before, 1], sides[before + 1, 1]
+    aa, bb, cc, ab, bc, ac = (
+        (x * y).sum(axis=1) for x, y in zip((a, b, c, a, b, a), (a, b, c, b, c, c), strict=True)
+    )
+    return ab * bc - ac * bb <= _STRAIGHT * bb * aa**0.5 * cc**0.5
+
+
+def split_polygons(
+    corners: Int[np.ndarray, " c"],
+    sizes: Int[np.ndarray, " f"],
+    points: Float[np.ndarray, "n D"],
+    period: Period,
+) -> Int[np.ndarray, "t 3"]:
+    """The k − 2 triangles of each polygon: a fan if that covers it once, and otherwise its ears."""
+    triangles = fans(corners, sizes)
+    if len(triangles) == len(sizes):
+        return triangles
+    is_folded = folds(Surface(points, triangles, None, period, None).sides(), sizes)
+    concave = np.unique(np.repeat(np.arange(len(sizes)), sizes - 3)[is_folded])
+    starts = sizes.cumsum() - sizes
+    for k in np.unique(sizes[concave]):
+        chosen = concave[sizes[concave] == k]
+        polygons = corners[starts[chosen, None] + np.arange(k)]
+        ears = _clip_ears(_in_plane(shortest(points[polygons] - points[polygons[:, :1]], period)))
+        places = (starts - 2 * np.arange(len(sizes)))[chosen, None] + np.arange(k - 2)
+        triangles[places] = np.take_along_axis(polygons[:, None], ears, axis=2)
+    return triangles
+
+
+def _in_plane(polygons: Float[np.ndarray, "m k D"]) -> np.ndarray:
+    """The corners as complex numbers that run anticlockwise, in the planes that fit them best."""
+    axes = np.linalg.svd(polygons - polygons.mean(axis=1, keepdims=True), full_matrices=False).U
+    z = axes[..., 0] + 1j * axes[..., 1]
+    return np.where((z.conj() * np.roll(z, -1, axis=1)).imag.sum(axis=1)[:, None] < 0, z.conj(), z)
+
+
+def _clip_ears(z: np.ndarray) -> Int[np.ndarray, "m k-2 3"]:
+    """Cut one triangle after another off each polygon (Meisters, 1975)."""
+    rings, ears = np.tile(np.arange(z.shape[1]), (len(z), 1)), []
+    for size in range(z.shape[1], 3, -1):
+        searching = np.arange(len(z))
+        for _ in range(size):
+            searching = searching[~_starts_with_ear(z[searching[:, None], rings[searching]])]
+            if not len(searching):
+                break
+            rings[searching] = np.roll(rings[searching], -1, axis=1)
+        ears.append(rings[:, :3].copy())
+        rings = np.delete(rings, 1, axis=1)
+    return np.stack([*ears, rings], axis=1)
+
+
+def _starts_with_ear(z: np.ndarray) -> Bool[np.ndarray, " m"]:
+    """Whether the first three corners turn left, and their triangle holds no other."""
+    corners, others = z[:, :3, None], z[:, None, 3:]
+    sides, ways = np.roll(corners, -1, axis=1) - corners, others - corners
+    turns, bend = sides.conj() * ways, sides[:, 0, 0].conj() * sides[:, 1, 0]
+    is_inside = (np.imag(turns) >= -_STRAIGHT * abs(turns)) & (abs(ways) > _STRAIGHT * abs(sides))
+    return (np.imag(bend) > _STRAIGHT * abs(bend)) & ~is_inside.all(axis=1).any(axis=1)

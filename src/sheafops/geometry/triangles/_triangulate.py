@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from sheafops.geometry.cloud._arguments import list_rows
+from sheafops.geometry._arguments import list_rows
 from sheafops.geometry.cloud._neighbours import Sites
 from sheafops.geometry.mesh._mesh import Mesh, sampled_mesh
 from sheafops.geometry.triangles._noise import denoising_steps

@@ -1,4 +1,4 @@
-"""The stored forms of sheaves, cosheaves and clouds, and the choice among all four kinds."""
+"""The stored forms of sheaves, cosheaves and clouds, and the choice among all five kinds."""
 
 import math
 
@@ -6,9 +6,11 @@ import jax
 import numpy as np
 
 from sheafops._base.host import is_concrete, stored
-from sheafops.geometry import PointCloud
+from sheafops.geometry import Mesh, PointCloud
+from sheafops.geometry.internal import settings_of
 from sheafops.io.store._archive import Arrays, Record, damaged, field
 from sheafops.io.store._complex import decode_complex, encode_complex
+from sheafops.io.store._mesh import decode_mesh, encode_mesh
 from sheafops.operators.internal import Stalks
 from sheafops.sheaves import Cosheaf, Sheaf
 from sheafops.sheaves.internal import from_structure, parts_of, structure_of, with_tag
@@ -16,8 +18,14 @@ from sheafops.sparse.internal import MAX_ENTRIES
 from sheafops.topology import CellComplex
 from sheafops.topology.internal import level_of, tag_of
 
-Storable = CellComplex | Sheaf | Cosheaf | PointCloud
-KINDS = {"complex": CellComplex, "sheaf": Sheaf, "cosheaf": Cosheaf, "cloud": PointCloud}
+Storable = CellComplex | Sheaf | Cosheaf | PointCloud | Mesh
+KINDS = {
+    "complex": CellComplex,
+    "sheaf": Sheaf,
+    "cosheaf": Cosheaf,
+    "cloud": PointCloud,
+    "mesh": Mesh,
+}
 
 # Stalks of varying size cost memory even where no map touches them, and so no byte of the file.
 _SPARE_COORDINATES = 2**22
@@ -27,7 +35,9 @@ def encode_object(obj: Storable, arrays: Arrays, path: str) -> Record:
     """The object's record. It is read back first, so that no unreadable file is ever written."""
     if isinstance(obj, PointCloud):
         points = arrays.put(f"{path}.points", obj.points)
-        return {"kind": "cloud", "points": points, "settings": obj._settings()}
+        return {"kind": "cloud", "points": points, "settings": settings_of(obj)}
+    if isinstance(obj, Mesh):
+        return encode_mesh(obj, arrays, path)
     if isinstance(obj, Cosheaf):
         return {"kind": "cosheaf", "dual": encode_object(obj.dual, arrays, f"{path}.dual")}
     _require_whole(obj)
@@ -51,13 +61,15 @@ def decode_object(record: Record, arrays: Arrays) -> Storable:
             return _decode_sheaf(field(record, "dual", dict), arrays).dual
         case "cloud":
             return _decode_cloud(record, arrays)
+        case "mesh":
+            return decode_mesh(record, arrays)
     raise damaged(f"the kind {record['kind']!r} is unknown")
 
 
 def outline(obj: Storable) -> str:
     """The kind and sizes, which a template must share with what is loaded into it."""
-    if isinstance(obj, PointCloud):
-        return f"a PointCloud of shape {obj.points.shape}"
+    if isinstance(obj, PointCloud | Mesh):
+        return f"a {type(obj).__name__} of shape {obj.points.shape}"
     if isinstance(obj, CellComplex):
         return f"a CellComplex with {tuple(map(obj.num_cells, range(obj.dim + 1)))} cells"
     stalks = parts_of(obj.dual if isinstance(obj, Cosheaf) else obj).stalks

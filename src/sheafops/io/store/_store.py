@@ -13,16 +13,16 @@ from sheafops.io.store._objects import Storable, decode_object, encode_object
 
 
 def save(path: str | os.PathLike[str], obj: PyTree) -> None:
-    """Write a complex, sheaf, cosheaf, point cloud or model to one file.
+    """Write a complex, sheaf, cosheaf, point cloud, mesh or model to one file.
 
     The file is a versioned ZIP of a JSON manifest and named NPY arrays, with no pickle and no
     code. It replaces an existing file only once it is complete.
 
     Args:
         path: The file, exactly as given: no extension is added.
-        obj: A `CellComplex`, `Sheaf`, `Cosheaf` or `PointCloud`, or a model: any equinox module or
-            other pytree, which may contain those, or a `LabeledGraph`. Operators are not stored;
-            save what they are built from.
+        obj: A `CellComplex`, `Sheaf`, `Cosheaf`, `PointCloud` or `Mesh`, or a model: any equinox
+            module or other pytree, which may contain those, or a `LabeledGraph`. Operators are not
+            stored; save what they are built from.
 
     Raises:
         ValueError: If a label or leaf has no stored form, or the file cannot be written.

@@ -12,7 +12,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from sheafops.geometry import PointCloud
+from sheafops.geometry import Mesh, PointCloud
 from sheafops.io.store._archive import damaged
 
 MAX_NESTING = 32
@@ -116,6 +116,8 @@ def describe(value: Any, depth: int = 0) -> str:
         return f"array({array.shape}, {zlib.crc32(inner(array.tolist()).encode()):08x})"
     if isinstance(value, PointCloud):
         return f"PointCloud({inner(value.points)})"
+    if isinstance(value, Mesh):
+        return f"Mesh({inner(value.points)}, {inner(value.faces)})"
     if isinstance(value, functools.partial):
         return f"partial{inner((value.func, *value.args, value.keywords))}"
     if dataclasses.is_dataclass(value) and not hasattr(value, "__name__"):

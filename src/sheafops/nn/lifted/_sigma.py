@@ -37,15 +37,15 @@ def is_norm(sigma: Any) -> bool:
     return hasattr(sigma, "legendre")
 
 
-def lift_sigma(sigma: Any, space: Space, params: PyTree = None) -> Operator:
+def lift_sigma(sigma: Any, space: Space, params: PyTree = None, name: str = "σ") -> Operator:
     """σ on every stalk of `space`."""
     if not is_norm(sigma):
-        return lift(sigma, space, params=params, name="σ")
+        return lift(sigma, space, params=params, name=name)
     if params is not None:
         raise ValueError("a norm takes no params; give its own parameters one row per cell")
     if getattr(sigma, "num_points", None) is not None:
-        return lift(_legendre, space, params=sigma, name="σ")
-    return lift(sigma.legendre, space, name="σ")
+        return lift(_legendre, space, params=sigma, name=name)
+    return lift(sigma.legendre, space, name=name)
 
 
 def _legendre(xi: Array, norm: Any) -> Array:

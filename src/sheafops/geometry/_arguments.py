@@ -1,8 +1,14 @@
-"""Checks on the arguments of a point cloud."""
+"""Checks on the arguments of a point cloud or a mesh."""
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
+
+from sheafops._base.checks import number
+
+# The side of a periodic box along each axis, with None where it does not wrap.
+Period = tuple[float | None, ...] | None
 
 # Outside this range, products of distances would overflow or vanish.
 _SMALLEST, _LARGEST = 1e-100, 1e100
@@ -13,7 +19,7 @@ def list_rows(rows: np.ndarray) -> str:
     return f"row {shown}" if len(rows) == 1 else f"rows {shown}{', …' if len(rows) > 5 else ''}"
 
 
-def as_float64(values: Any) -> np.ndarray:
+def as_float64(values: object) -> np.ndarray:
     """A copy in float64. It is a TypeError if that would drop an imaginary part or a unit."""
     array = np.asarray(values)
     if array.dtype.kind in "cmM" or (
@@ -23,7 +29,7 @@ def as_float64(values: Any) -> np.ndarray:
     return np.array(array, dtype=np.float64, order="C")
 
 
-def require_resolved(values: Any, name: str) -> None:
+def require_resolved(values: object, name: str) -> None:
     """Refuse integers whose differences down a column float64 would blur."""
     array = np.asarray(values)
     if array.dtype.kind not in "iuO" or not array.size or not array.ndim:
@@ -37,7 +43,7 @@ def require_resolved(values: Any, name: str) -> None:
         )
 
 
-def as_points(points: Any) -> np.ndarray:
+def as_points(points: object) -> np.ndarray:
     """A read-only float64 copy, of shape (n, D)."""
     try:
         masked = np.ma.getmaskarray(points) if np.ma.isMaskedArray(points) else False
@@ -64,19 +70,11 @@ def as_points(points: Any) -> np.ndarray:
     return array
 
 
-def as_length(name: str, value: Any) -> float | None:
-    if value is None:
-        return None
-    try:
-        length = 0.0 if np.asarray(value).dtype.kind in "bcUS" or np.ndim(value) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        length = 0.0
-    if not 0 < length < _LARGEST:
-        raise ValueError(f"{name} must be a positive finite number or None, not {value!r}")
-    return length
+def as_length(name: str, value: object) -> float | None:
+    return None if value is None else number(value, name, positive=True, below=_LARGEST)
 
 
-def as_period(period: Any, ambient: int) -> tuple[float | None, ...] | None:
+def as_period(period: Any, ambient: int) -> Period:
     """One side length for each axis, with None where the axis does not wrap."""
     if period is None:
         return None
@@ -91,3 +89,14 @@ def as_period(period: Any, ambient: int) -> tuple[float | None, ...] | None:
     return tuple(
         None if o else as_length("period", s) for o, s in zip(open_axis, sides, strict=True)
     )
+
+
+def check_range(volumes: np.ndarray, bandwidths: np.ndarray, dtype: DTypeLike) -> None:
+    """Refuse units in which the coefficients would overflow or vanish."""
+    sizes = np.concatenate([volumes, volumes / bandwidths**2, bandwidths**-2.0])
+    limit = float(np.finfo(np.dtype(dtype).name).max) ** 0.85
+    if not (sizes.min() > 1 / limit and sizes.max() < limit):
+        raise ValueError(
+            f"volumes of {volumes.min():.1e} to {volumes.max():.1e} are out of range for "
+            f"{np.dtype(dtype).name}; divide the points by {np.median(bandwidths):.1e}"
+        )
