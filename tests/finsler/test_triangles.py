@@ -102,7 +102,7 @@ def test_a_dirty_soup_is_the_clean_mesh(rng, norm):
         assert_close(np.linalg.eigvalsh(matrix)[2:22], lowest, 1e-5)
 
 
-@pytest.mark.parametrize("width", [1e-3, 1e-6, 1e-9, 1e-16, 0])
+@pytest.mark.parametrize("width", [1e-3, 1e-6, 1e-9, 1e-12, 1e-16, 0])
 def test_slivers_neither_cut_nor_spoil_a_surface(width):
     xs = np.linspace(0, 1, 21)
     mesh = finsler.Mesh(*grid(np.insert(xs, 11, 0.5 + width), xs[:4]))

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 from sheafops.geometry._arguments import Period
 from sheafops.geometry.cloud._copies import WORTH_SORTING, exact_groups, in_local_order, merged
 from sheafops.geometry.cloud._neighbours import Pairs, Sites, pairs_within
-from sheafops.geometry.mesh._surface import shortest
+from sheafops.geometry.mesh._surface import FLAT, Surface, shortest
 
 # A gap that float32 could have opened is closed only if the edges there are this many times longer.
 _CLEARANCE = 1e3
@@ -26,30 +26,32 @@ def weld(
 
 
 def _near_groups(sites: Sites, triangles: np.ndarray, period: Period) -> np.ndarray | None:
-    """Label the vertices on boundaries that only rounding sets apart."""
+    """Label the vertices that only rounding sets apart."""
+    lengths = Surface(sites.points, triangles, None, period, None).lengths()
+    ends = np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=2)
+    # A needle of no area will be ignored, so its ends must be joined in its stead.
+    longest = np.maximum(np.maximum(lengths[:, 0], lengths[:, 1]), lengths[:, 2])
+    pairs = ends[lengths < 10 * FLAT * longest[:, None]]
     is_rim = _on_boundary(triangles, len(sites))
-    rim = np.flatnonzero(is_rim)
-    if not len(rim):
-        return None
-    used = sites.points[np.bincount(triangles.ravel(), minlength=len(sites)) > 0]
-    size = np.abs(used).max()
-    rounding64, rounding32 = 16 * np.finfo(float).eps * size, 4 * np.finfo(np.float32).eps * size
-    ends = triangles[is_rim[triangles].any(axis=1)][:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
-    lengths = _distances(sites, ends, period)
-    spacing = np.full(len(sites), np.inf)
-    np.minimum.at(spacing, ends.ravel(), np.where(lengths > rounding64, lengths, np.inf).repeat(2))
-    reach = np.maximum(rounding64, np.minimum(rounding32, spacing / _CLEARANCE))
-    # The median bounds the search, which one coarse corner would otherwise widen for all.
-    pairs = rim[
-        pairs_within(sites.subset(rim), min(reach[rim].max(), 10 * np.median(reach[rim]))).edges()
-    ]
-    pairs = pairs[_distances(sites, pairs, period) <= reach[pairs].min(axis=1)]
+    if is_rim.any():
+        near = is_rim[ends[..., 0]] | is_rim[ends[..., 1]]
+        pairs = np.vstack([pairs, _seams(sites, is_rim, ends[near], lengths[near])])
     return Pairs.from_ends(pairs[:, 0], pairs[:, 1], len(sites)).parts() if len(pairs) else None
 
 
-def _distances(sites: Sites, pairs: np.ndarray, period: Period) -> np.ndarray:
-    gaps = shortest(sites.points[pairs[:, 0]] - sites.points[pairs[:, 1]], period)
-    return np.linalg.norm(gaps, axis=1)
+def _seams(sites: Sites, is_rim: np.ndarray, edges: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The pairs of boundary vertices that lie far closer than the edges at them are long."""
+    rim, size = np.flatnonzero(is_rim), np.abs(sites.points[edges[:, 0]]).max()
+    rounding64, rounding32 = 16 * np.finfo(float).eps * size, 4 * np.finfo(np.float32).eps * size
+    spacing = np.full(len(sites), np.inf)
+    np.minimum.at(spacing, edges.ravel(), np.where(lengths > rounding64, lengths, np.inf).repeat(2))
+    reach = np.where(np.isfinite(spacing), np.minimum(rounding32, spacing / _CLEARANCE), 0)
+    reach = np.maximum(reach, rounding64)
+    # The median bounds the search, which one coarse corner would otherwise widen for all.
+    radius = min(reach[rim].max(), 10 * np.median(reach[rim]))
+    pairs = rim[pairs_within(sites.subset(rim), radius).edges()]
+    gaps = np.linalg.norm(sites.offsets(pairs[:, 0], pairs[:, 1:]), axis=(1, 2))
+    return pairs[gaps <= reach[pairs].min(axis=1)]
 
 
 def _on_boundary(triangles: np.ndarray, count: int) -> Bool[np.ndarray, " u"]:

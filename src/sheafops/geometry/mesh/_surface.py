@@ -14,7 +14,7 @@ from sheafops.geometry.cloud._neighbours import Pairs
 
 # Heights, as shares of a triangle's longest side. A lower triangle than the first has no area. One
 # lower than the second counts for less than its area, which bounds its stiffness for float32.
-_FLAT, _SLIVER = 1e-10, 1e-5
+FLAT, _SLIVER = 1e-10, 1e-5
 # What has no area gets this share of the mean, since an inner product needs positive weights.
 _NEGLIGIBLE = 1e-12
 _CHUNK = 1 << 15
@@ -44,6 +44,10 @@ class Surface(NamedTuple):
         """The shortest vectors from each triangle's first corner to its other two."""
         corners = self.vertices.take(self.triangles, axis=0)
         return shortest(corners[:, 1:] - corners[:, :1], self.period)
+
+    def lengths(self) -> Float[np.ndarray, "t 3"]:
+        """The length of the side from each corner to the next."""
+        return self._each(lambda s: np.sqrt([_dot(x, x) for x in (s.a, s.b - s.a, s.b)]).T)
 
     def areas(self) -> Float[np.ndarray, " t"]:
         """The weighted area of each triangle, which is zero for a flat one."""
@@ -97,7 +101,7 @@ def _shapes(surface: Surface) -> _Shapes:
     base2 = xp.where(has_base, base2, 1)
     longest2, altitude = xp.maximum(base2, longest2), b - _dot(a, b) / base2 * a
     height2 = _dot(altitude, altitude)
-    flat = max(_FLAT, 4 * float(xp.finfo(base2.dtype).eps))
+    flat = max(FLAT, 4 * float(xp.finfo(base2.dtype).eps))
     has_area = has_base & (base2 / longest2 * (height2 / longest2) > flat**2)
     base2, height2, longest2 = (xp.where(has_area, x, 1) for x in (base2, height2, longest2))
     doubled = xp.sqrt(base2) * xp.sqrt(height2)
