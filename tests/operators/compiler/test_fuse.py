@@ -96,7 +96,7 @@ def test_no_edge_sized_intermediate_and_no_scatter(rng):
 def test_constants_survive_in_float32(backend, rng, n, m):
     K = so.CellComplex.from_edges(rng.integers(n, size=(m, 2)), n, weights=rng.uniform(1, 1e4, m))
     L = so.Sheaf.constant(K).laplacian().fuse()
-    assert isinstance(leaves_of(L.body)[0].matrix, Dense) == (n == 12)
+    assert isinstance(leaves_of(L.body)[0].storage, Dense) == (n == 12)
     for A in (L, L.T):
         assert np.abs(A(np.full(n, 1234.567, np.float32))).max() < 1e-4
 
