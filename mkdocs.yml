@@ -56,6 +56,8 @@ nav:
   - Manual:
       - sheaves.md
       - operators.md
+      - algebra.md
+      - own-operators.md
       - constructions.md
       - analysis.md
       - point-clouds.md

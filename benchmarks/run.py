@@ -12,7 +12,7 @@ from pathlib import Path
 
 import sheafops as so
 
-PARTS = ("operators", "solvers", "finsler_training", "sheaf_networks", "scale")
+PARTS = ("operators", "algebra", "solvers", "finsler_training", "sheaf_networks", "scale")
 
 
 def main(parts):

@@ -100,7 +100,7 @@ def test_a_surface_renumbered_linearized_and_sharded(monkeypatch, rng):
     fused, f = L.fuse(), rng.normal(size=2500)
     assert stored_shapes(fused) == [(1, 2), (2, 1)]
     divergence, *_, grad = leaves_of(fused.body.body)
-    assert divergence.matrix.blocks is grad.matrix.mirror
+    assert divergence.storage.blocks is grad.storage.mirror
     G = (T.delta() @ ident @ F.d()).to_scipy()
     expected = G.T @ np.ravel(jax.vmap(J)((G @ f).reshape(-1, 3)))
     for result in fused(f), fused.linearize(f)(f), so.shard(fused, jax.make_mesh((3,), ("x",)))(f):

@@ -77,10 +77,10 @@ class Arrays:
             raise damaged(f"{key!r} must be integers with {ndim} axes")
         return array.astype(np.int64)
 
-    def reals(self, reference: Record) -> np.ndarray:
+    def reals(self, reference: Record, or_complex: bool = False) -> np.ndarray:
         """The array of floats referred to."""
         array = self.take(reference)
-        if not jnp.issubdtype(array.dtype, jnp.floating):
+        if not jnp.issubdtype(array.dtype, jnp.inexact if or_complex else jnp.floating):
             raise damaged(f"the array {reference['array']!r} must hold floats")
         return array
 

@@ -13,7 +13,7 @@ from sheafops.io.store._complex import decode_complex, encode_complex
 from sheafops.io.store._mesh import decode_mesh, encode_mesh
 from sheafops.operators.internal import Stalks
 from sheafops.sheaves import Cosheaf, Sheaf
-from sheafops.sheaves.internal import from_structure, parts_of, structure_of, with_tag
+from sheafops.sheaves.internal import from_structure, parts_of, space_in, structure_of, with_tag
 from sheafops.sparse.internal import MAX_ENTRIES
 from sheafops.topology import CellComplex
 from sheafops.topology.internal import level_of, tag_of
@@ -74,7 +74,8 @@ def outline(obj: Storable) -> str:
         return f"a CellComplex with {tuple(map(obj.num_cells, range(obj.dim + 1)))} cells"
     stalks = parts_of(obj.dual if isinstance(obj, Cosheaf) else obj).stalks
     cells, shapes = tuple(s.count for s in stalks), tuple(s.array_shape for s in stalks)
-    return f"a {type(obj).__name__} on {cells} cells with spaces of shapes {shapes}"
+    kind = "complex " * space_in(obj, 0).is_complex + type(obj).__name__
+    return f"a {kind} on {cells} cells with spaces of shapes {shapes}"
 
 
 def _require_whole(obj: CellComplex | Sheaf) -> None:
@@ -114,12 +115,12 @@ def _decode_sheaf(record: Record, arrays: Arrays) -> Sheaf:
     if not len(sizes) == len(weights) == len(maps) + 1 == complex.dim + 1:
         raise damaged("the stalks, maps and weights do not cover every dimension of cell")
     stalks = tuple(_decode_stalks(s, complex.num_cells(k), arrays) for k, s in enumerate(sizes))
-    maps = [arrays.reals(reference) for reference in maps]
+    maps = [arrays.reals(reference, or_complex=True) for reference in maps]
     _check_dimension(stalks, sum(values.size for values in maps))
     for k, values in enumerate(maps):
         if values.shape not in _map_shapes(complex, k, stalks):
             raise damaged(f"the maps from {k}-cells have the shape {values.shape}")
-    maps = tuple(stored(values, "the restriction maps") for values in maps)
+    maps = tuple(stored(values, "the restriction maps", or_complex=True) for values in maps)
     sheaf = from_structure(complex, (stalks, maps), field(record, "name", str))
     sheaf = sheaf.with_weights({k: arrays.reals(w) for k, w in enumerate(weights) if w is not None})
     identity = field(record, "identity", int, type(None))
