@@ -10,13 +10,13 @@
 
 namespace sheafops {
 
-// Centred matrices with blocks of up to three numbers: the graph Laplacian, and the gradient and
+// Matrices with blocks of up to three numbers: the graph Laplacian, and the gradient and
 // divergence on a surface or in space. The last eight entries of a row reach into the next row and
 // are masked, since a loop over the remainder would be mispredicted once in every row.
 //
 // A `rider` is a second matrix, of scalars, on the same pattern and input. It reuses the gathered
 // differences, which are most of the work.
-template <int P, int Q, bool kRider = false>
+template <int P, int Q, bool kRider = false, bool kCentred = true>
 struct EightEntries {
   static_assert(P * Q <= 3 && (Q == 1 || !kRider));
   static constexpr int kSums = Q == 3 ? 4 : P * Q;
@@ -155,17 +155,18 @@ struct EightEntries {
 
   // Returns false, having written nothing, if a load would leave the input.
   SHEAFOPS_AVX2 SHEAFOPS_INLINE bool WideRow(int64_t i, int64_t start, int64_t stop) const {
-    if (Q == 3 && (i == 0 || i == main.a.num_columns - 1)) return false;
-    const __m256 centre = Repeat(main.x + i * Q);
+    if (Q == 3 && (kCentred ? i == 0 || i == main.a.num_columns - 1 : start == 0)) return false;
+    static constexpr float kNoBlock[4] = {};
+    const __m256 centre = kCentred ? Repeat(main.x + i * Q) : __m256{};
     __m256 sums[kSums + 1] = {};
     const int32_t* end = main.a.columns + stop;
-    Cursor at{main.a.columns + start + 1, main.blocks + (start + 1) * P * Q,
+    Cursor at{main.a.columns + start + kCentred, main.blocks + (start + kCentred) * P * Q,
               kRider ? rider.blocks + start + 1 : nullptr};
     for (; end - at.j > 8; at = {at.j + 8, at.v + 8 * P * Q, kRider ? at.w + 8 : nullptr}) {
       if (!Group<false>(sums, at, 8, centre)) return false;
     }
     if (!Group<true>(sums, at, end - at.j, centre)) return false;
-    Finish(i, sums, main.blocks + start * P * Q, centre);
+    Finish(i, sums, kCentred ? main.blocks + start * P * Q : kNoBlock, centre);
     if constexpr (kRider) {
       rider.y[i] = Total<8, float>(sums[kSums]) + rider.blocks[start] * centre[0];
     }
@@ -180,6 +181,45 @@ struct EightEntries {
       if (start < stop && stop <= last && self.WideRow(i, start, stop)) continue;
       kernel.main(i, i + 1);
       if constexpr (kRider) kernel.rider(i, i + 1);
+    }
+  }
+};
+
+// Blocks of 2 x 2, which complex numbers become too: two to a vector, in masked groups as above.
+struct TwoByTwo {
+  using Pairs = EightEntries<1, 2>;
+  SmallBlocks<float, 2, 2> main;
+
+  SHEAFOPS_AVX2 static void Run(const TwoByTwo& kernel, int64_t begin, int64_t end) {
+    const auto [a, blocks, x, y] = Product<float>(kernel.main);
+    for (int64_t i = begin; i < end; ++i) {
+      int64_t k = a.offsets[i];
+      const int64_t stop = a.offsets[i + 1];
+      if (k == stop || stop > a.num_entries() - 9) {
+        kernel.main(i, i + 1);
+        continue;
+      }
+      __m256 sums[2] = {}, centre{};
+      if (a.centred) {
+        centre = Pairs::Repeat(x + 2 * i);
+        sums[0] = Pairs::Keep(_mm256_loadu_ps(blocks + 4 * k++) * centre, 4);
+      }
+      do {
+        __builtin_prefetch(blocks + 4 * (k + 128));
+        __builtin_prefetch(blocks + 4 * (k + 132));
+        const int64_t left = std::min<int64_t>(stop - k, 8);
+        SHEAFOPS_UNROLL
+        for (int s = 0; s < 4; ++s) {
+          const int32_t* j = a.columns + k + 2 * s;
+          const __m256 inputs = _mm256_blend_ps(Pairs::Repeat(x + 2 * int64_t{j[0]}),
+                                                Pairs::Repeat(x + 2 * int64_t{j[1]}), 0xF0);
+          const __m256 terms = _mm256_loadu_ps(blocks + 4 * k + 8 * s) * (inputs - centre);
+          sums[s % 2] += Pairs::Keep(terms, 4 * left - 8 * s);
+        }
+      } while ((k += 8) < stop);
+      const __m256 eight = sums[0] + sums[1];
+      const __m128 four = _mm256_castps256_ps128(eight) + _mm256_extractf128_ps(eight, 1);
+      Store<2>(y + 2 * i, _mm_hadd_ps(four, four));
     }
   }
 };

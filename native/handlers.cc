@@ -46,6 +46,10 @@ void MultiplySmallBlocks(ffi::ThreadPool& pool, const Product<T>& job) {
     if (job.a.centred && HasAvx2()) {
       return ForEachRow(pool, job.a, EightEntries<P, Q>{{job}}, EightEntries<P, Q>::Run);
     }
+    using Uncentred = EightEntries<P, Q, false, false>;
+    if (HasAvx2()) return ForEachRow(pool, job.a, Uncentred{{job}}, Uncentred::Run);
+  } else if constexpr (std::is_same_v<T, float> && P == 2 && Q == 2) {
+    if (HasAvx2()) return ForEachRow(pool, job.a, TwoByTwo{{job}}, TwoByTwo::Run);
   } else if constexpr (std::is_same_v<T, float> && P * Q == 16) {
     if (HasAvx2()) return ForEachRow(pool, job.a, FourByFour{job}, FourByFour::Run);
   }

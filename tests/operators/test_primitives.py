@@ -36,6 +36,13 @@ def test_blocks_add_up_and_honour_weights(backend, rng):
         slopes(batch, rows, cols + 1)
 
 
+def test_a_large_matrix_is_compiled_to_the_same_result(rng):
+    X, order, x = so.space(10_000, 2), rng.permutation(10_000), rng.normal(size=(10_000, 2))
+    A = so.from_blocks(np.arange(10_000), order, [[0, 1], [2, 0]], X)
+    assert_close(A(x), x[order, ::-1] * [1, 2])
+    assert_close(A.T(x)[order], x[:, ::-1] * [2, 1])
+
+
 def test_the_short_forms_of_blocks():
     X, V = so.space(2), so.space(2, 2)
     assert so.from_blocks([0], [1], 3, V).to_dense()[:2, 2:].tolist() == [[3, 0], [0, 3]]

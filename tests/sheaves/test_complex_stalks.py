@@ -87,3 +87,46 @@ def test_degrees_duals_and_constructions():
     close(both.restriction(1, (1, 2)), scipy.linalg.block_diag(MAPS[0, 1], 1))
     turn = so.Morphism(F, F, [1j, 1j])
     close((turn @ turn).operator(0)(X0), -X0)
+
+
+def test_the_spectrum_has_true_multiplicities_and_derivatives():
+    """On a flat bundle of rank 2 over a square, each eigenvalue of the graph occurs twice."""
+    square = so.CellComplex.from_edges([(0, 1), (1, 2), (2, 3), (3, 0)])
+    frames = np.linalg.qr(noise(4, 2, 2))[0]
+    flat = so.Sheaf.from_edge_maps(square, frames, np.roll(frames, -1, axis=0))
+    L = flat.with_weights({0: np.full(4, 2.0)}).laplacian()
+    values, vectors = so.spectrum(L, 7)
+    close(values, [0, 0, 1, 1, 1, 1, 2])
+    close(L(vectors), vectors * values)
+    close(2 * jnp.einsum("nqa,nqb->ab", vectors.conj(), vectors), np.eye(7))
+    assert so.betti(flat) == (2, 2)
+    sections = so.cohomology(flat)
+    assert sections.shape == (4, 2, 2) and abs(flat.d()(sections)).max() < 1e-5
+
+    def ours(maps):
+        values, vectors = so.spectrum(so.Sheaf.from_edge_maps(K, *maps).laplacian(), 2)
+        return values[1] + jnp.sum(abs(vectors[0, 0]) ** 2)
+
+    def theirs(maps):
+        values, vectors = jnp.linalg.eigh(coboundary(maps).conj().T @ coboundary(maps))
+        return values[1] + jnp.sum(abs(vectors[0, :2]) ** 2)
+
+    close(jax.jit(jax.grad(ours))(MAPS), jax.jit(jax.grad(theirs))(MAPS), 1e-3)
+
+
+def test_flows_and_solves(tmp_path):
+    L, x, inner = F.laplacian(), X0.ravel(), DENSE[2:, 2:]
+    close(so.diffuse(1j * L, X0, [0.5])[0].ravel(), scipy.linalg.expm(-0.5j * DENSE) @ x, 1e-3)
+    close(so.solve_poisson(L, X0).ravel(), np.linalg.solve(DENSE, x), 1e-3)
+    extension = -np.linalg.solve(inner, DENSE[2:, :2])
+    close(so.harmonic_extension(L, [0], X0[:1])[1:].ravel(), extension @ X0[0], 1e-3)
+    close(so.schur(L, [0]).to_dense(), DENSE[:2, :2] + DENSE[:2, 2:] @ extension, 1e-3)
+    gaps = noise(len(EDGES), 2)
+    exact = D @ np.linalg.pinv(D) @ gaps.ravel()
+    close(so.inverse(F.d())(gaps).ravel(), np.linalg.pinv(D) @ gaps.ravel(), 1e-3)
+    close(so.hodge_decomposition(F, gaps, 1)[0].ravel(), exact, 1e-3)
+    close(so.disagreement(F, X0), np.linalg.norm((D @ x).reshape(-1, 2), axis=1))
+    so.save(tmp_path / "F.npz", F)
+    loaded = so.load(tmp_path / "F.npz")
+    assert loaded.cochains(0) == F.cochains(0)
+    close(loaded.laplacian().to_dense(), DENSE)

@@ -76,19 +76,21 @@ def test_large_enough_for_threads(backend, rng, channels):
 
 
 @pytest.mark.parametrize("channels", [1, 3])
-def test_long_centred_rows_of_narrow_blocks(backend, rng, channels):
+def test_long_rows_of_narrow_blocks(backend, rng, channels):
     n = 5000
     offsets = offsets_of(rng.integers(1, 60, n))
     columns = rng.integers(0, n, offsets[-1])
     columns[offsets[:-1]] = np.arange(n)
     pattern = Pattern.from_rows(offsets, columns, n)
-    for p, q in [(1, 1), (2, 1), (1, 2), (3, 1), (1, 3)]:
+    for p, q in [(1, 1), (2, 1), (1, 2), (3, 1), (1, 3), (2, 2)]:
         blocks = rng.normal(size=(offsets[-1], p, q)).astype(np.float32)
         x = rng.normal(size=(n, q, channels)).astype(np.float32)
         inputs = x[columns].astype(float) - x[pattern.rows.entry_rows()]
         inputs[offsets[:-1]] = x
         y = jax.jit(_primitives.product, static_argnums=3)(pattern, blocks, x, True)
         assert_close(y, np.add.reduceat(blocks @ inputs, offsets[:-1]))
+        y = jax.jit(_primitives.product, static_argnums=3)(pattern, blocks, x, False)
+        assert_close(y, np.add.reduceat(blocks @ x[columns].astype(float), offsets[:-1]))
 
 
 @pytest.mark.parametrize("centred", [False, True])

@@ -7,11 +7,13 @@ from jaxtyping import Array, Float
 
 from sheafops._base.host import is_concrete, on_device
 from sheafops.analysis._rank import Noisy, perturbed, rank
+from sheafops.operators.internal import Matrix, real_body, real_form, real_space
 from sheafops.sheaves import Cosheaf, Sheaf
 from sheafops.sheaves.internal import coboundary_of, require_sheaf, space_in, step_up
 from sheafops.solvers.internal import (
     System,
     cells_of,
+    complex_basis,
     image_of,
     lowest,
     precision_of,
@@ -39,8 +41,9 @@ def betti(F: Sheaf | Cosheaf) -> tuple[int, ...]:
     """
     sheaf = _known_sheaf(F, "betti")
     ranks = [0, *_ranks(sheaf, range(sheaf.complex.dim)), 0]
-    sizes = [sheaf.cochains(k).size for k in range(sheaf.complex.dim + 1)]
-    return tuple(size - ranks[k] - ranks[k + 1] for k, size in enumerate(sizes))
+    sizes = [real_space(sheaf.cochains(k)).size for k in range(sheaf.complex.dim + 1)]
+    counts = (size - ranks[k] - ranks[k + 1] for k, size in enumerate(sizes))
+    return tuple(_over_field(count, sheaf) for count in counts)
 
 
 def cohomology(F: Sheaf | Cosheaf, k: int = 0) -> Float[Array, "*shape betti"]:
@@ -59,9 +62,23 @@ def cohomology(F: Sheaf | Cosheaf, k: int = 0) -> Float[Array, "*shape betti"]:
     """
     sheaf, k = _known_sheaf(F, "cohomology"), space_in(F, k).degree
     space, degrees = space_in(F, k), range(max(k - 1, 0), min(k + 1, F.complex.dim))
-    count = space.size - sum(_ranks(sheaf, degrees))
-    basis = _harmonic_basis(F, k, degrees, count) if count else np.zeros((space.size, 0))
-    return on_device(basis.reshape(*space.shape, count).astype(jnp.result_type(float)))
+    real = real_space(space)
+    count = real.size - sum(_ranks(sheaf, degrees))
+    _over_field(count, sheaf)
+    basis = _harmonic_basis(F, k, degrees, count) if count else np.zeros((real.size, 0))
+    basis = on_device(basis.reshape(*real.shape, count).astype(jnp.result_type(float)))
+    return complex_basis(basis, space) if space.is_complex else basis
+
+
+def _over_field(count: int, sheaf: Sheaf) -> int:
+    """A real dimension, halved if the sheaf is complex."""
+    dimension, odd = divmod(count, 2 if sheaf.cochains(0).is_complex else 1)
+    if odd:
+        raise ValueError(
+            "the maps are too near to a change of rank to count dimensions at their precision; "
+            "enable jax_enable_x64, or look at the spectrum"
+        )
+    return dimension
 
 
 def _known_sheaf(F: Sheaf | Cosheaf, caller: str) -> Sheaf:
@@ -79,7 +96,7 @@ def _ranks(sheaf: Sheaf, degrees: range) -> list[int]:
     ranks, spent = [], np.zeros(0, np.int64)
     for k in degrees:
         matrix = _coboundary(sheaf, k)
-        cells = cells_of(sheaf.cochains(k + 1))
+        cells = cells_of(real_space(sheaf.cochains(k + 1)))
         count, spent = rank(matrix.select(~np.isin(matrix.columns, spent)), cells)
         ranks.append(count)
     return ranks
@@ -87,7 +104,8 @@ def _ranks(sheaf: Sheaf, degrees: range) -> list[int]:
 
 def _coboundary(sheaf: Sheaf, k: int) -> Noisy:
     """The entries of d, each uncertain in proportion to the largest in its restriction map."""
-    d = coboundary_of(sheaf, k)
+    d = real_body(coboundary_of(sheaf, k))
+    assert isinstance(d, Matrix)
     rows, columns, values = d.storage.entries(d.domain.size)
     precision, values = max(precision_of(values), 1e-14), np.asarray(values, float)
     if not np.isfinite(values).all():
@@ -104,8 +122,9 @@ def _coboundary(sheaf: Sheaf, k: int) -> Noisy:
 def _harmonic_basis(F: Sheaf | Cosheaf, k: int, degrees: range, count: int) -> np.ndarray:
     """Project random vectors, which weights of any range allow, unlike an eigenproblem."""
     maps = [step_up(F, j) if j < k else step_up(F, j).T for j in degrees]
+    maps = [real_form(op) if op.domain.is_complex else op for op in maps]
     parts = [System.of(op).assemble() for op in maps]
-    size = space_in(F, k).size
+    size = real_space(space_in(F, k)).size
     block = np.random.default_rng(0).standard_normal((size, count + _SPARE))
     for op, part in zip(maps, parts, strict=True):
         if part.matrix.nnz:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from sheafops.operators import Operator
+from sheafops.operators.internal import from_real, real_form, to_real
 from sheafops.sheaves import Cosheaf, Sheaf
 from sheafops.sheaves.internal import require_sheaf, space_in, step_up
 from sheafops.solvers.internal import Job, System, cells_of, residual, times, weight_column
@@ -89,6 +90,8 @@ def consistency_radius(F: Sheaf | Cosheaf, x: ArrayLike) -> Float[Array, "*chann
 
 
 def _off_image(op: Operator, x: Array) -> Array:
+    if op.codomain.is_complex:
+        return from_real(_off_image(real_form(op), to_real(x, op.codomain)), op.codomain)
     channels = x.shape[len(op.codomain.shape) :]
     flat = x.reshape(op.codomain.size, *(channels or (1,)))
     return residual(System.of(op), flat, Job(0)).reshape(x.shape)
@@ -97,6 +100,7 @@ def _off_image(op: Operator, x: Array) -> Array:
 @jax.jit(static_argnums=3)
 def _lengths(gaps: Array, weights: Array | None, cells: Array, count: int) -> Array:
     """The norm over each cell's rows, scaled first so that squares neither overflow nor vanish."""
+    gaps = jnp.abs(gaps) if jnp.iscomplexobj(gaps) else gaps
     dtype, gaps = gaps.dtype, gaps.astype(jnp.promote_types(gaps.dtype, jnp.float32))
     sizes = jax.ops.segment_max(jnp.abs(jax.lax.stop_gradient(gaps)), cells, count)
     agrees = sizes <= 0

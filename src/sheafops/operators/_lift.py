@@ -71,6 +71,8 @@ class Lift(Operator):
             jacobian = jax.jacobian(lambda v: self.on_stalk(v, params).ravel())(vector)
             return jacobian.reshape(len(jacobian), vector.size)
 
+        if self.domain.is_complex or self.codomain.is_complex:  # It is linear over the reals only.
+            return super().jacobian(x)
         stalks = stalks_of(self.domain)
         if stalks.shape is None:
             matrix = grouped_diagonal(self._by_group(derivative, x[:, 0]), stalks)

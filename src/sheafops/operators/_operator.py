@@ -132,12 +132,9 @@ class Operator(Module, _Arrow):
 
     def __call__(self, x: ArrayLike) -> Array:
         """Apply to a cochain, each channel on its own. The result has the precision of `x`."""
-        from sheafops.operators.compiler._evaluate import evaluate
+        from sheafops.operators.compiler._compiled import call
 
-        x = self.domain.check(x)
-        channels = x.shape[len(self.domain.shape) :]
-        y = evaluate(self, x.reshape(self.domain.size, *(channels or (1,))))
-        return y.reshape(*self.codomain.shape, *channels)
+        return call(self, self.domain.check(x))
 
     @property
     def T(self) -> "Operator":

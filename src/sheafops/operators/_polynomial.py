@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from sheafops._base.guard import require
 from sheafops._base.host import Values, array_module, conjugate, stored
 from sheafops.operators._derived import matrix_of
 from sheafops.operators._operator import Flat, Operator
 from sheafops.operators._space import Space, require_same
+from sheafops.operators.compiler._compiled import run_compiled
 from sheafops.operators.compiler._evaluate import evaluate
 
 
@@ -33,6 +34,9 @@ class Polynomial(Operator):
     @property
     def codomain(self) -> Space:
         return self.operand.codomain
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return run_compiled(self, self.domain.check(x), flat=False)
 
     @eqx.filter_jit
     def apply(self, x: Flat) -> Flat:

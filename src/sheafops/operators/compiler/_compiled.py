@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from sheafops._base.host import is_concrete
 from sheafops._base.identity import Identity
+from sheafops.operators._linear import Matrix
 from sheafops.operators._operator import Operator
 from sheafops.operators.compiler._evaluate import evaluate
 
@@ -26,7 +28,17 @@ class _Programs(NamedTuple):
     flat: Callable[..., Array]
 
 
+_WORTH_COMPILING = 20_000
 _READY = weakref.WeakKeyDictionary[Operator, tuple[_Programs, tuple[Array, ...]]]()
+
+
+def call(op: Operator, x: Array) -> Array:
+    """The value at a checked cochain. A large matrix is compiled, since each reshape is a copy."""
+    if isinstance(op, Matrix) and x.size >= _WORTH_COMPILING and is_concrete(x):
+        return run_compiled(op, x, flat=False)
+    channels = x.shape[len(op.domain.shape) :]
+    y = evaluate(op, x.reshape(op.domain.size, *(channels or (1,))))
+    return y.reshape(*op.codomain.shape, *channels)
 
 
 def run_compiled(body: Operator, x: Array, *, flat: bool) -> Array:

@@ -19,7 +19,7 @@ from sheafops.operators._lift import Lift, Wrapper
 from sheafops.operators._linear import Matrix
 from sheafops.operators._new_spaces import real_space
 from sheafops.operators._operator import Flat, Operator
-from sheafops.operators._space import Space
+from sheafops.operators._space import Space, bare
 from sheafops.operators.compiler._evaluate import evaluate
 from sheafops.operators.compiler._fused import Fused, Renumbered, descriptions
 from sheafops.operators.compiler._unweighted import Opaque, unweighted
@@ -61,6 +61,12 @@ def real_form(op: Operator) -> Operator:
     """The same map between the real forms of its spaces."""
     written = op.written if isinstance(op, Fused) else descriptions(op)
     return Fused(real_body(unweighted(op)), real_space(op.domain), real_space(op.codomain), written)
+
+
+def complex_form(op: Operator, domain: Space, codomain: Space) -> Operator:
+    """Undo `real_form`."""
+    body = Complexified(unweighted(op), bare(domain), bare(codomain))
+    return Fused(body, domain, codomain, descriptions(op))
 
 
 def has_complex_part(plain: Operator) -> bool:

@@ -35,7 +35,7 @@ def read_boundary(
         cells = np.flatnonzero(cells)
     at = coordinates_of(space, cells)
     values, channels = _read_values(space, cells, len(at), values)
-    values = stored(values, "values")
+    values = stored(values, "values", space.is_complex)
     if is_concrete(at, values):
         fixed = np.zeros((space.size, values.shape[1]), values.dtype)
         fixed[at] = values
@@ -89,13 +89,13 @@ def _is_cochain(space: Space, values: Values) -> bool:
 def _from_mask(space: Space, mask: Numbers, given: Values) -> tuple[Array, Flat, tuple[int, ...]]:
     """Values away from the mask are ignored, and may be NaN."""
     values = array_module(given).asarray(given)
-    if not jnp.issubdtype(values.dtype, jnp.floating):
+    if not jnp.issubdtype(values.dtype, jnp.inexact if space.is_complex else jnp.floating):
         values = real_array(values, "values")
     channels = values.shape[len(space.shape) :]
     held = mask[cells_of(space), None]
     values = values.reshape(space.size, *(channels or (1,)))
     fixed = array_module(mask, values).where(held, values, 0)
-    return on_device(~held), stored(fixed, "values"), channels
+    return on_device(~held), stored(fixed, "values", space.is_complex), channels
 
 
 def coordinates_of(space: Space, cells: Numbers) -> Numbers:
@@ -114,7 +114,7 @@ def _read_values(
 ) -> tuple[Numbers, tuple[int, ...]]:
     stalk = space.stalk_shape
     if stalk is None and isinstance(given, list | tuple) and len(given) == len(cells) > 0:
-        vectors = [real_array(value, "values") for value in given]
+        vectors = [real_array(value, "values", space.is_complex) for value in given]
         vectors = [vector.reshape(1) if vector.ndim == 0 else vector for vector in vectors]
         if [len(vector) for vector in vectors] == space.stalk_sizes[cells].tolist():
             given = [row for vector in vectors for row in vector]
@@ -123,7 +123,7 @@ def _read_values(
                 f"these cells have stalks of sizes {space.stalk_sizes[cells].tolist()}: "
                 "give one vector of that size for each"
             )
-    values = real_array(given, "values")
+    values = real_array(given, "values", space.is_complex)
     shape = (total,) if stalk is None else (len(cells), *stalk)
     if values.ndim == 0 or values.size == total == 0:
         extra = values.shape[len(shape) :]

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from sheafops._base.checksum import checksum
 from sheafops._base.host import Values, array_module, is_concrete, on_device, take
 from sheafops.operators import Operator, Space
-from sheafops.operators.internal import Flat, Stalks, bracketed
+from sheafops.operators.internal import Flat, Stalks, bracketed, complex_form, real_form
 from sheafops.solvers._callback import Memo
 from sheafops.solvers._system import (
     CHANNELS_AT_ONCE,
@@ -121,6 +121,8 @@ def inverse(L: Operator) -> Operator:
         [-2.0, 1.0, 1.0]
     """
     _require_linear(require_operator(L, "inverse"), "inverse")
+    if L.domain.is_complex:
+        return complex_form(inverse(real_form(L)), L.codomain, L.domain)
     name, job = f"{bracketed(L)}⁺", Job.SQUARE if L.domain == L.codomain else Job(0)
     return Inverse(System.of(L), L.codomain, L.domain, (name, f"{name}*"), job, Memo())
 
@@ -154,6 +156,8 @@ def schur(L: Operator, cells: Values) -> Operator:
         rows = np.flatnonzero(rows)
     kept = coordinates_of(L.domain, rows)
     space, name = _subspace(L.domain, rows, kept), f"schur({L})"
+    if space.is_complex:
+        return complex_form(schur(real_form(L), rows), space, space)
     interior = free_of(L.domain, kept)
     kind = SmallSchur if len(kept) <= LARGEST_TABULATED else Schur
     return kind(System.of(L), on_device(kept), interior, space, space, (name, f"{name}*"), Memo())
@@ -167,7 +171,8 @@ def _subspace(space: Space, cells: np.ndarray | Array, kept: np.ndarray | Array)
         weights = array_module(weights, kept).asarray(weights).ravel()[kept]
         weights = on_device(weights.reshape(stalks.array_shape))
     tag = checksum(1, on_device(cells), weights)
-    return Space(f"{space}|{len(cells)}", space.degree, stalks, weights, weights is not None, tag)
+    form = f"{space}|{len(cells)}", space.degree, stalks
+    return Space(*form, weights, weights is not None, tag, is_complex=space.is_complex)
 
 
 def _widened(x: Flat) -> Flat:

@@ -7,9 +7,17 @@ from jaxtyping import Array, ArrayLike, Float
 
 from sheafops._base.checks import whole_number
 from sheafops._base.guard import require
-from sheafops._base.host import Values, is_concrete, on_device, real_array
+from sheafops._base.host import Values, array_module, is_concrete, on_device, real_array
 from sheafops.operators import Operator, Space
-from sheafops.operators.internal import Flat, evaluate
+from sheafops.operators.internal import (
+    Flat,
+    dtype_in,
+    evaluate,
+    from_pairs,
+    real_form,
+    to_pairs,
+    to_real,
+)
 from sheafops.solvers._errors import ConvergenceError
 from sheafops.solvers._system import System, require_endomorphism, times
 from sheafops.solvers.steady import _newton, _pinv
@@ -54,7 +62,7 @@ def harmonic_extension(
     """
     require_endomorphism(L, "harmonic_extension")
     free, fixed, channels = read_boundary(L.domain, cells, values)
-    x = _solve(System.of(L, free), jnp.zeros_like(fixed), fixed, initial, max_steps)
+    x = _solve_in(L, free, jnp.zeros_like(fixed), fixed, initial, max_steps)
     return x.reshape(*L.domain.shape, *channels)
 
 
@@ -111,15 +119,27 @@ def solve_poisson(
         )
         b, fixed = jnp.broadcast_arrays(b.astype(dtype), fixed.astype(dtype))
         channels = channels or others
-    x = _solve(System.of(L, free), b, fixed, initial, max_steps)
+    x = _solve_in(L, free, b, fixed, initial, max_steps)
     return x.reshape(*L.domain.shape, *channels)
 
 
 def _flattened(space: Space, x: ArrayLike, what: str) -> tuple[Flat, tuple[int, ...]]:
     x = space.check(x)
-    real_array(x, what)
+    real_array(x, what, space.is_complex)
     channels = x.shape[len(space.shape) :]
     return x.reshape(space.size, *(channels or (1,))), channels
+
+
+def _solve_in(
+    L: Operator, free: Array, b: Flat, fixed: Flat, initial: ArrayLike | None, max_steps: int
+) -> Flat:
+    X = L.domain
+    if not X.is_complex:
+        return _solve(System.of(L, free), b, fixed, initial, max_steps)
+    system = System.of(real_form(L), on_device(array_module(free).repeat(free, 2, axis=0)))
+    b, fixed = (to_pairs(v.astype(dtype_in(X, v.dtype))) for v in (b, fixed))
+    initial = None if initial is None else to_real(initial, X)
+    return from_pairs(_solve(system, b, fixed, initial, max_steps), X)
 
 
 def _solve(system: System, b: Flat, fixed: Flat, initial: ArrayLike | None, max_steps: int) -> Flat:

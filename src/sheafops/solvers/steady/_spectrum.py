@@ -10,8 +10,9 @@ from sheafops._base.checks import whole_number
 from sheafops._base.guard import require
 from sheafops._base.host import eagerly, is_concrete
 from sheafops.operators import Operator
-from sheafops.operators.internal import evaluate
+from sheafops.operators.internal import evaluate, real_form
 from sheafops.solvers._system import System, require_endomorphism, times
+from sheafops.solvers.steady._complex_basis import complex_basis
 from sheafops.solvers.steady._pairs import lowest_pairs
 from sheafops.solvers.steady._perturbation import differentiable
 
@@ -52,6 +53,8 @@ def spectrum(L: Operator, k: int) -> tuple[Float[Array, " k"], Float[Array, "*sh
     if whole_number(k, "k") > size:
         raise ValueError(f"{L} has only {size} eigenvalues, so k cannot be {k}")
     k = int(k)
+    if L.domain.is_complex:
+        return _complex_spectrum(L, k)
     if k == 0:
         return jnp.zeros(0), jnp.zeros((*L.domain.shape, 0))
     system = System.of(L)
@@ -60,6 +63,14 @@ def spectrum(L: Operator, k: int) -> tuple[Float[Array, " k"], Float[Array, "*sh
     pairs = lowest_pairs(system, k, str(L))
     values, vectors = pairs[:2] if is_concrete(system) else differentiable(system, pairs, str(L))
     return values, times(system.source, vectors, -0.5).reshape(*L.domain.shape, k)
+
+
+def _complex_spectrum(L: Operator, k: int) -> tuple[Array, Array]:
+    """The real form has each eigenvalue twice, with the eigenvectors v and iv."""
+    if not L.is_linear:
+        raise ValueError(f"{L} is not declared linear, as a complex operator's spectrum needs")
+    values, vectors = spectrum(real_form(L), 2 * k)
+    return values.reshape(k, 2).mean(axis=1), complex_basis(vectors, L.domain)
 
 
 def _as_linear(system: System, name: str) -> Operator:

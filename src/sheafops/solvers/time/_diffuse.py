@@ -13,7 +13,14 @@ from jaxtyping import Array, ArrayLike, Float
 from sheafops._base.guard import require
 from sheafops._base.host import is_concrete, real_array
 from sheafops.operators import Operator
-from sheafops.operators.internal import Fused, in_own_order, require_same
+from sheafops.operators.internal import (
+    Fused,
+    from_real,
+    in_own_order,
+    real_form,
+    require_same,
+    to_real,
+)
 from sheafops.solvers._errors import ConvergenceError
 from sheafops.solvers.time._chebyshev import Chebyshev
 from sheafops.solvers.time._diffrax import integrate
@@ -101,6 +108,12 @@ def diffuse(
     )
     require_same(operator.domain, operator.codomain, problem)
     f0 = operator.domain.check(f0)
+    if (space := operator.domain).is_complex:
+        real = real_form(L.fuse()) if isinstance(L, Operator) else lambda t: real_form(L(t))
+        given = {"rtol": rtol, "atol": atol, "solver": solver, "adjoint": adjoint, "dt0": dt0}
+        given |= {"stepsize_controller": stepsize_controller, "max_steps": max_steps}
+        f = diffuse(real, to_real(f0, space), t, progress=progress, **given)
+        return from_real(f, space, f.ndim - to_real(f0, space).ndim)
     solver = Chebyshev() if solver is None else solver
     _check_options(rtol, atol, dt0, max_steps, solver, stepsize_controller, adjoint)
     dtype = np.dtype(np.float64 if f0.dtype == np.float64 else np.float32)
