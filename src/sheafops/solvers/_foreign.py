@@ -58,6 +58,11 @@ def _is_opaque(node: object) -> bool:
     return isinstance(node, Opaque)
 
 
+def is_hashable(body: Operator) -> bool:
+    """Whether every leaf that is not an array can be a static argument of `jit`."""
+    return all(eqx.is_array(leaf) or isinstance(leaf, Hashable) for leaf in jax.tree.leaves(body))
+
+
 def exposed(body: Operator) -> Operator:
     """The same unweighted map, fit to be an argument of a compiled solver or of a derivative rule.
 
@@ -68,8 +73,7 @@ def exposed(body: Operator) -> Operator:
     x = jax.ShapeDtypeStruct((body.domain.size, 1), jnp.result_type(float))
     arrays, rest = eqx.partition(body, eqx.is_array)
     traced = jax.make_jaxpr(lambda arrays, x: evaluate(eqx.combine(arrays, rest), x))(arrays, x)
-    is_hashable = all(isinstance(leaf, Hashable) for leaf in jax.tree.leaves(rest))
-    if is_concrete(traced.consts) and is_hashable:
+    if is_concrete(traced.consts) and is_hashable(body):
         return body
     program = eqx.filter_closure_convert(lambda x: evaluate(body, x), jnp.zeros(x.shape, x.dtype))
     return _Traced(program, body.domain, body.codomain, body.is_linear, x.dtype, str(body))

@@ -21,7 +21,7 @@ from sheafops.operators.internal import (
     unweighted,
 )
 from sheafops.solvers._callback import on_host  # noqa: F401
-from sheafops.solvers._foreign import Tabulated, exposed, foreign_parts
+from sheafops.solvers._foreign import Tabulated, exposed, foreign_parts, is_hashable
 from sheafops.solvers.host._matrices import (  # noqa: F401
     Assembled,
     asymmetry,
@@ -73,7 +73,12 @@ class System(eqx.Module):
     def apply(self, x: Flat) -> Flat:
         if not self.flipped:
             return self.masked(evaluate(self.body, self.masked(x)))
-        y = evaluate(self.body.adjoint(), times(self.source, self.masked(x)))
+        x = times(self.source, self.masked(x))
+        if is_hashable(self.body):
+            y = evaluate(self.body.adjoint(), x)
+        else:  # The default adjoint is compiled, so it could not take this body.
+            zero = jnp.zeros((self.body.domain.size, x.shape[1]), x.dtype)
+            (y,) = jax.vjp(self.body.apply, zero)[1](x)
         return self.masked(times(self.target, y, -1))
 
     def apply_orthonormal(self, u: Flat) -> Flat:
@@ -95,6 +100,7 @@ class System(eqx.Module):
         if self.flipped:
             return self.adjoint().assemble().adjoint()
         matrix = matrix_of(self.body)
+        slack = 2 * self.precision if self._is_rounded(matrix.data) else 0.0
         whole = self.free is None or bool(np.asarray(self.free).all())
         kept = slice(None) if whole else np.flatnonzero(np.asarray(self.free))
         source, target = (
@@ -110,20 +116,26 @@ class System(eqx.Module):
         if not matrix.data.all():
             matrix = matrix.copy()  # It may be a subclass's own.
             matrix.eliminate_zeros()
-        return Assembled(matrix, source, target, kept, self.precision, self._zero(whole))
+        return Assembled(matrix, source, target, kept, self.precision, self._zero(whole, slack), slack)
 
     def sparse_factors(self) -> list[BlockSparse | Dense]:
         nodes = jax.tree.leaves(self.body, is_leaf=lambda node: isinstance(node, AbstractMatrix))
         return [node for node in nodes if isinstance(node, BlockSparse | Dense)]
 
-    def _zero(self, whole: bool) -> float:
+    def _is_rounded(self, entries: np.ndarray) -> bool:
+        """Whether the entries themselves were rounded, rather than the maps that they add up."""
+        if isinstance(self.body, Tabulated):
+            return True
+        is_foreign = bool(foreign_parts(self.body)) and not self.sparse_factors()
+        return is_foreign and np.array_equal(entries.astype(np.float32), entries)
+
+    def _zero(self, whole: bool, slack: float) -> float:
         """Errors in d move the kernel of δ∘d to second order, but those of a fused one to first."""
         eps, sparse = min(self.precision, float(np.finfo(np.float32).eps)), self.sparse_factors()
-        if isinstance(self.body, Tabulated):
-            return max(1e-14, 2 * eps)
+        if slack and self.is_small:
+            return max(1e-14, slack)
         fused = len(sparse) == 1 and getattr(sparse[0], "centred", True)
-        foreign = not sparse and foreign_parts(self.body)
-        if (fused or foreign) and whole:  # With fixed cells, slow modes are likelier than a kernel.
+        if (fused or slack) and whole:  # With fixed cells, slow modes are likelier than a kernel.
             return max(1e-14, 4 * eps / np.sqrt(self.body.domain.size))
         return max(1e-14, 64 * eps**2)
 

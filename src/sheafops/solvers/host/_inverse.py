@@ -45,11 +45,11 @@ class _Kernel(NamedTuple):
     whole: bool
 
 
-def _constants(matrix: csr_array, constant: np.ndarray, symmetric: bool) -> _Kernel:
+def _constants(given: Assembled, symmetric: bool) -> _Kernel:
     """The constants of those components on which the matrix ignores them."""
-    n = len(constant)
+    matrix, constant, n = given.matrix, given.source[:, 0], len(given.source)
     sums, sizes = matrix @ constant, magnitudes(matrix) @ constant
-    slack = 4e-16 * np.sqrt(np.diff(matrix.indptr) + 4) * sizes
+    slack = (4e-16 * np.sqrt(np.diff(matrix.indptr) + 4) + given.slack) * sizes
     if symmetric:
         count, labels = components(matrix)
         floating = np.bincount(labels, np.abs(sums) > slack, count) == 0
@@ -190,7 +190,7 @@ class Square:
     def _method(self) -> "_Grounded | _Degenerate | Rectangular":
         given, (rtol, reused) = self._ordered, self._options
         with contextlib.suppress(Singular):
-            kernel = _constants(given.matrix, given.source[:, 0], self._symmetric)
+            kernel = _constants(given, self._symmetric)
             return _Grounded(given, kernel, self._symmetric, rtol, reused)
         if not self._symmetric:
             return Rectangular(given, rtol, reused)

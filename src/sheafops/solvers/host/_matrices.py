@@ -20,6 +20,7 @@ class Assembled(NamedTuple):
 
     `precision` is the machine epsilon of the numbers that it was made from, and `zero` is the
     largest eigenvalue, relative to its norm, that their rounding could have made out of zero.
+    `slack` is the same for the sum of a row, relative to its size.
     """
 
     matrix: csr_array
@@ -28,6 +29,7 @@ class Assembled(NamedTuple):
     kept: np.ndarray | slice
     precision: float
     zero: float
+    slack: float
 
     def adjoint(self) -> Self:
         return self._replace(matrix=self.matrix.T.tocsr(), source=self.target, target=self.source)

@@ -78,7 +78,7 @@ def _eps(x: Array) -> float:
 
 
 def _off(x: Vector, direction: Vector) -> Vector:
-    size = lengths(direction)
+    size = jnp.linalg.norm(direction)
     unit = direction / jnp.where(size > 0, size, 1)
     return x - product(unit, x) * unit
 
@@ -158,7 +158,7 @@ def _refined(
     def advance(state: tuple[Array, Solution, Array]) -> tuple[Array, Solution, Array]:
         count, found, _ = state
         new = Solution(*improve(count, found.x, found.rest))
-        return count + 1, new, lengths(new.x - found.x) / (lengths(new.x) + 1)
+        return count + 1, new, jnp.linalg.norm(new.x - found.x) / (jnp.linalg.norm(new.x) + 1)
 
     first = jnp.int32(0), Solution(*start, jnp.array(True)), jnp.ones((), start[0].dtype)
     _, found, change = jax.lax.while_loop(unfinished, advance, first)
@@ -167,8 +167,8 @@ def _refined(
 
 def _verified(apply: Map, transpose: Map, b: Vector, found: Solution) -> Solution:
     x, rest, converged = found
-    rounding = 256 * _eps(b) * (lengths(x) + 1)
-    errors = lengths(b - rest - apply(x)), lengths(transpose(rest))
+    rounding = 256 * _eps(b) * (jnp.linalg.norm(x) + 1)
+    errors = jnp.linalg.norm(b - rest - apply(x)), jnp.linalg.norm(transpose(rest))
     return Solution(x, rest, converged & (jnp.maximum(*errors) <= rounding))
 
 
@@ -178,7 +178,7 @@ def _semidefinite(apply: Map, _: Map, b: Vector) -> Solution:
     def improve(count: Array, x: Vector, rest: Vector) -> tuple[Vector, Vector, Array]:
         cleaning = count == 1
         residual = jnp.where(cleaning, 0, b - rest) - apply(jnp.where(cleaning, -rest, x))
-        goal = _eps(b) * jnp.where(cleaning, lengths(rest) / len(b) ** 0.5, 0.25)
+        goal = _eps(b) * jnp.where(cleaning, jnp.linalg.norm(rest) / len(b) ** 0.5, 0.25)
         step, left, converged = conjugate_gradients(apply, residual, goal)
         rest = jnp.where(count == 0, left, jnp.where(cleaning, rest - step, rest))
         return _off(jnp.where(cleaning, x, x + step), rest), rest, converged
@@ -200,11 +200,11 @@ def _regular(apply: Map, transpose: Map, b: Vector) -> Solution:
             return x + step, rest, jnp.isfinite(step).all()
 
         found = _verified(apply, transpose, b, _refined(improve, (zero, zero), 2))
-        return found._replace(converged=found.converged & (_eps(b) * lengths(found.x) < 0.1))
+        return found._replace(converged=found.converged & (_eps(b) * jnp.linalg.norm(found.x) < 0.1))
 
     probe = noise(b.shape, b.dtype)  # Fixed coordinates are zero rows and columns: leave them out.
     probe = jnp.where((apply(probe) == 0) & (b == 0) & (transpose(probe) == 0), 0, probe)
-    x, rest, converged = jax.lax.map(solve, jnp.stack([b, probe / lengths(probe)]))
+    x, rest, converged = jax.lax.map(solve, jnp.stack([b, probe / jnp.linalg.norm(probe)]))
     return Solution(x[0], rest[0], converged.all())
 
 
@@ -223,7 +223,7 @@ def _general(apply: Map, transpose: Map, b: Vector) -> Solution:
     def improve(_: Array, x: Vector, __: Vector) -> tuple[Vector, Vector, Array]:
         step, _, statistics = solver.compute(operator, b - apply(x), {})
         rest = b - apply(x + step)
-        is_rounding = lengths(rest) <= 8 * eps * (lengths(x + step) + 1)
+        is_rounding = jnp.linalg.norm(rest) <= 8 * eps * (jnp.linalg.norm(x + step) + 1)
         return x + step, jnp.where(is_rounding, 0, rest), statistics["num_steps"] < _MOST_STEPS
 
     return _verified(apply, transpose, b, _refined(improve, (zero, jnp.zeros_like(b)), 2))

@@ -168,7 +168,7 @@ def _step_on_host(
         return step, SOLVED
     try:
         assembled = jacobian.assemble()
-        matrix, roots, _, kept, precision, _ = assembled
+        matrix, roots, _, kept, precision, *_ = assembled
         solution, rest = Square(assembled, 1e-7).split(roots * r[kept])
     except (ConvergenceError, ValueError):
         return step, FAILED

@@ -59,7 +59,7 @@ def lowest_pairs(system: System, k: int, name: str) -> Pairs:
 
 
 def _by_matrix(k: int, name: str, rtol: float, system: System) -> tuple[np.ndarray, ...]:
-    matrix, roots, _, _, eps, _ = system.assemble()
+    matrix, roots, _, _, eps, *_ = system.assemble()
     if (defect := asymmetry(matrix)) > eps**0.65:
         raise ValueError(_NOT_SELF_ADJOINT.format(name))
     values, vectors = host.lowest(symmetrized(matrix) if defect > 1e-15 else matrix, k, rtol)
