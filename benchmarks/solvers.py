@@ -1,18 +1,20 @@
-"""Ten eigenpairs and a harmonic extension on large graphs, against SciPy's best sparse route.
+"""Harmonic extension, ten eigenpairs and `so.inverse`, against the libraries used directly.
 
-Run `python benchmarks/solvers.py`. Both sides start from the graph's incidence matrix, form the
-Laplacian themselves and aim at the same accuracy. Each of SciPy's routes that suits the graph is
-run, and the fastest that converges is reported. Factors of the power-law graph fill in, so none
-are attempted there.
+Run `python benchmarks/solvers.py`. On the Delaunay graph of random points, the rivals are qdldl and
+pyamg, which are handed the finished Laplacian and aim at the same accuracy. Each route that suits
+the work is run, and the fastest is reported. Factors of a power-law graph fill in, so there the
+rivals are SciPy's iterations, which start from the incidence matrix as sheafops does.
 """
 
 import argparse
+import functools
 import time
 import warnings
 
-import jax
 import networkx as nx
 import numpy as np
+import pyamg
+import qdldl
 import scipy.sparse
 import scipy.sparse.linalg as sla
 import scipy.spatial
@@ -23,90 +25,118 @@ import sheafops as so
 COUNT, SHIFT = 10, 1e-9
 
 
-def mesh(n, rng):
-    corners = scipy.spatial.Delaunay(rng.random((n, 2))).simplices
-    return np.unique(np.sort(np.vstack([corners[:, :2], corners[:, 1:], corners[:, ::2]])), axis=0)
+def delaunay(n, rng):
+    corners = scipy.spatial.Delaunay(rng.random((n, 2))).simplices.astype(np.int64)
+    ends = np.sort(np.vstack([corners[:, :2], corners[:, 1:], corners[:, ::2]]))
+    return np.column_stack(np.divmod(np.unique(ends @ [n, 1]), n))
 
 
 def power_law(n, rng):
     return np.array(nx.barabasi_albert_graph(n, 3, seed=0).edges)
 
 
-def factors(A):
-    options = {"SymmetricMode": True}
-    return sla.splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+def shifted(A):
+    return A + SHIFT * scipy.sparse.eye_array(A.shape[0], format="csr")
 
 
-def shift_invert(A):
-    lu = factors(A + SHIFT * scipy.sparse.eye_array(A.shape[0]))
-    inverse = sla.LinearOperator(A.shape, lu.solve, dtype=float)
+def qdldl_in_eigsh(A):
+    inverse = sla.LinearOperator(A.shape, qdldl.Solver(shifted(A).T).solve, dtype=float)
     return sla.eigsh(A, COUNT, sigma=-SHIFT, OPinv=inverse, tol=1e-6)
 
 
-def lobpcg(A):
+def lobpcg(A, preconditioner, tol):
     start = np.random.default_rng(0).normal(size=(A.shape[0], COUNT))
-    jacobi = scipy.sparse.diags_array(1 / A.diagonal())
     with warnings.catch_warnings(action="ignore"):  # Agreement is checked below.
-        return sla.lobpcg(A, start, M=jacobi, tol=1e-5, largest=False, maxiter=2000)
+        return sla.lobpcg(A, start, M=preconditioner, tol=tol, largest=False, maxiter=2000)
 
 
-def direct(A, b):
-    return factors(A).solve(b)
+def pyamg_in_lobpcg(A):
+    return lobpcg(A, pyamg.ruge_stuben_solver(shifted(A)).aspreconditioner(), 1e-6)
 
 
-def conjugate_gradients(A, b):
-    x, failed = sla.cg(A, b, rtol=1e-10, M=scipy.sparse.diags_array(1 / A.diagonal()), maxiter=2000)
-    return None if failed else x
+def scipy_lobpcg(A):
+    return lobpcg(A, scipy.sparse.diags_array(1 / A.diagonal()), 1e-5)
 
 
-def timed(function):
-    start = time.perf_counter()
-    result = jax.block_until_ready(function())
-    return time.perf_counter() - start, result
+def qdldl_factors(A, b):
+    return qdldl.Solver(A.T).solve(b)
 
 
-def eigenpairs(name, L, d, route):
-    """These take seconds and compile nothing, so each is timed once."""
-    ours, (values, _) = timed(lambda: so.spectrum(L, COUNT))
-    theirs, (expected, _) = timed(lambda: route(d.T.tocsr() @ d))
-    agree(values, np.sort(expected))
-    report(f"ten eigenpairs, {name}", f"SciPy, {route.__name__}", ours, theirs, at_most=2, unit="s")
+def pyamg_with_cg(A, b):
+    return pyamg.ruge_stuben_solver(A).solve(b, tol=1e-10, accel="cg")
 
 
-def extension(name, L, d, routes, cells, values):
-    def by_scipy(route):
-        x, free = np.zeros(d.shape[1]), np.ones(d.shape[1], bool)
+def scipy_cg(A, b):
+    return sla.cg(A, b, rtol=1e-10, M=scipy.sparse.diags_array(1 / A.diagonal()))[0]
+
+
+def contest(work, ours, rivals, at_most):
+    """These take up to a minute, so only the best rival is timed more than once."""
+    seconds, expected = {}, ours()
+    for route, run in rivals.items():
+        start = time.perf_counter()
+        agree(expected, run())
+        seconds[route] = time.perf_counter() - start
+    best = min(seconds, key=seconds.get)
+    times = race(ours, rivals[best], rounds=3 if seconds[best] < 3 else 1)
+    report(work, best.__name__.replace("_", " "), *times, at_most=at_most)
+
+
+def extension(name, L, matrix, routes, count, rng, at_most):
+    n = L.domain.size
+    cells, values = rng.choice(n, count, replace=False), rng.random(count)
+
+    def by(route):
+        x, free = np.zeros(n), np.ones(n, bool)
         x[cells], free[cells] = values, False
-        rows = (d.T.tocsr() @ d)[free]
-        if (solution := route(rows[:, free], -(rows @ x))) is None:
-            return None
-        x[free] = solution
+        rows = matrix()[free]
+        x[free] = route(rows[:, free], -(rows @ x))
         return x
 
-    trials = {route: timed(lambda route=route: by_scipy(route)) for route in routes}
-    best = min((r for r in routes if trials[r][1] is not None), key=lambda r: trials[r][0])
-    agree(so.harmonic_extension(L, cells, values), trials[best][1])
-    times = race(lambda: so.harmonic_extension(L, cells, values), lambda: by_scipy(best), rounds=3)
-    work = f"harmonic extension from {len(cells):,} nodes, {name}"
-    report(work, f"SciPy, {best.__name__}", *times, at_most=2)
+    rivals = {route: functools.partial(by, route) for route in routes}
+    work = f"harmonic extension from {count:,} nodes, {name}"
+    contest(work, lambda: so.harmonic_extension(L, cells, values), rivals, at_most)
 
 
-def main(n=100_000):
+def eigenpairs(name, L, matrix, routes, at_most):
+    rivals = {route: lambda route=route: np.sort(route(matrix())[0]) for route in routes}
+    contest(f"ten eigenpairs, {name}", lambda: so.spectrum(L, COUNT)[0], rivals, at_most)
+
+
+def second_application(name, L, A, rng):
+    """The rival grounds one node. The allowance is for taking out the kernel, and for casts."""
+    b = L(rng.normal(size=L.domain.size))
+    inverse, factors = so.inverse(L), qdldl.Solver(A[1:][:, 1:].T)
+    rest = np.asarray(b, float)[1:]
+    x = np.append(0, factors.solve(rest))
+    agree(inverse(b), x - x.mean(), 1e-3)
+    times = race(lambda: inverse(b), lambda: factors.solve(rest), rounds=5)
+    work = f"second application of inverse, {name}"
+    report(work, "qdldl's two triangular solves", *times, at_most=1.5)
+
+
+def laplacian(graph, n, rng):
+    F = so.Sheaf.constant(so.CellComplex.from_edges(graph(n, rng)))
+    d = F.d().to_scipy()
+    d.indices, d.indptr = d.indices.astype(np.int32), d.indptr.astype(np.int32)
+    return F.laplacian(), lambda: d.T.tocsr() @ d
+
+
+def main(sizes=(100_000, 500_000)):
     rng = np.random.default_rng(0)
-    cases = [
-        (mesh, shift_invert, [direct, conjugate_gradients]),
-        (power_law, lobpcg, [conjugate_gradients]),
-    ]
-    for graph, eigensolver, solvers in cases:
-        F = so.Sheaf.constant(so.CellComplex.from_edges(graph(n, rng)))
-        name, L = f"{graph.__name__.replace('_', '-')} graph of {n:,} nodes", F.laplacian()
-        d = F.d().to_scipy()
-        for count in (10, n // 100):
-            extension(name, L, d, solvers, rng.choice(n, count, replace=False), rng.random(count))
-        eigenpairs(name, L, d, eigensolver)
+    for n in sizes:
+        name, (L, matrix) = f"Delaunay graph of {n:,} nodes", laplacian(delaunay, n, rng)
+        finished = functools.cache(matrix)
+        second_application(name, L, finished(), rng)
+        extension(name, L, finished, [qdldl_factors, pyamg_with_cg], 10, rng, 1.25)
+        eigenpairs(name, L, finished, [qdldl_in_eigsh, pyamg_in_lobpcg], 1.25)
+    n = sizes[0]
+    name, (L, matrix) = f"power-law graph of {n:,} nodes", laplacian(power_law, n, rng)
+    extension(name, L, matrix, [scipy_cg], 10, rng, 2)
+    eigenpairs(name, L, matrix, [scipy_lobpcg], 2)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, default=100_000)
+    parser.add_argument("--nodes", type=int, nargs="+", default=[100_000, 500_000])
     main(parser.parse_args().nodes)

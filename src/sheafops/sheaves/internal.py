@@ -10,3 +10,4 @@ from sheafops.sheaves._parts import (
     structure_of,
     with_tag,
 )
+from sheafops.sheaves.constructions._construct import full_maps, incidences, runs

@@ -116,7 +116,9 @@ class System(eqx.Module):
         if not matrix.data.all():
             matrix = matrix.copy()  # It may be a subclass's own.
             matrix.eliminate_zeros()
-        return Assembled(matrix, source, target, kept, self.precision, self._zero(whole, slack), slack)
+        return Assembled(
+            matrix, source, target, kept, self.precision, self._zero(whole, slack), slack
+        )
 
     def sparse_factors(self) -> list[BlockSparse | Dense]:
         nodes = jax.tree.leaves(self.body, is_leaf=lambda node: isinstance(node, AbstractMatrix))

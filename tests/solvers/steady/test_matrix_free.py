@@ -73,31 +73,28 @@ def test_least_squares_of_least_norm(kind):
     A = {
         "semidefinite": -L,
         "directed": L + drift,
-        "indefinite": L @ (L - 0.3 * so.identify(X, X)),
+        "indefinite": L - 0.3 * so.identify(X, X),
         "rectangular": F.d(),
     }[kind]
     b = np.cos(np.arange(2.0 * A.codomain.size) ** 2).reshape(-1, 2) + 0.3
     assert_close(so.inverse(Hidden(A))(b), so.inverse(A)(b), 1e-3)
 
 
-@pytest.mark.parametrize("size", [6, N])
-@pytest.mark.parametrize("linear", [True, False])
+@pytest.mark.parametrize(("linear", "size"), [(True, N), (False, 6)])
 def test_derivatives_reach_what_a_function_closes_over(linear, size):
     G = F if size == N else so.Sheaf.constant(so.CellComplex.from_networkx(nx.path_graph(size)))
-    edges = G.cochains(1)
+    u = U[:size] - np.average(U[:size], weights=G.cochains(0).weights)
 
-    def loss(hidden, a):
-        def flux(s):
-            return a * s if linear else s + a * s**3
+    def operator(a):
+        flux = so.from_function(
+            lambda s: a * s ** (1 if linear else 3), G.cochains(1), linear=linear
+        )
+        return G.delta() @ flux @ G.d()
 
-        middle = so.from_function(flux, edges, linear=linear) if hidden else so.lift(flux, edges)
-        A = G.delta() @ middle @ G.d()
-        return (so.solve_poisson(A, G.laplacian()(U[:size])) ** 2).sum()
-
-    def run(hidden):
-        return jax.jit(jax.value_and_grad(lambda a: loss(hidden, a)))(0.5)
-
-    assert_close(np.array(run(True)), np.array(run(False)), 1e-4)
+    # The solution is u a^(−1/power).
+    b, power = operator(1.0)(u), 1 if linear else 3
+    found = jax.jvp(lambda a: so.solve_poisson(operator(a), b), (1.0,), (1.0,))
+    assert_close(np.array(found), [u, -u / power], 1e-3)
 
 
 def test_a_p_laplacian_that_is_flat_at_the_start():

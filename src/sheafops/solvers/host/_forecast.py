@@ -36,17 +36,35 @@ def forecast(matrix: csr_array) -> Forecast:
     order = np.lexsort((-first, labels))  # The second sweep starts from the far end of the first.
     levels = _levels(graph, order[np.flatnonzero(np.diff(labels[order], prepend=-1))])
     width = float(_widest_front(graph, levels) + matrix.shape[0] - len(kept))
-    if _is_planar(first[labels == np.bincount(labels).argmax()]):
+    if width > SMALL / 2 and _is_planar(
+        graph, np.flatnonzero(labels == np.bincount(labels).argmax())
+    ):
         width /= 2.5  # On a surface, fronts are much longer than the best separators.
     products = 400 + 3 * width**3 / matrix.nnz if width <= _WIDEST_FRONT else np.inf
     return Forecast(products, int(levels.max()))
 
 
-def _is_planar(levels: np.ndarray) -> bool:
-    """Whether a ball grows about as the square of its radius, before it meets a boundary."""
-    volumes = np.cumsum(np.bincount(levels))
-    radius = int(np.searchsorted(volumes, len(levels) / 16))
-    return radius >= 6 and volumes[radius] < volumes[radius // 2] * (radius / (radius // 2)) ** 2.4
+def _is_planar(graph: csr_array, nodes: np.ndarray) -> bool:
+    """Whether balls grow about as the square of their radius.
+
+    Two of several must do so, as a few long edges, such as those of a hull, mislead the others.
+    """
+    votes = 0
+    for root in np.random.default_rng(0).choice(nodes, 8):
+        order, parents = breadth_first_order(graph, root)
+        ball = order[: len(order) // 16]
+        places = np.empty(graph.shape[0], np.int64)
+        places[ball] = np.arange(len(ball))
+        earlier, volumes = places[parents[ball[1:]]], [1]
+        while volumes[-1] < len(ball):
+            volumes.append(1 + int(np.searchsorted(earlier, volumes[-1])))
+        radius = len(volumes) - 2
+        if radius < 5:
+            return False
+        votes += volumes[radius] < volumes[radius // 2] * (radius / (radius // 2)) ** 2.4
+        if votes == 2:
+            return True
+    return False
 
 
 def components(matrix: csr_array) -> tuple[int, np.ndarray]:

@@ -38,7 +38,7 @@ _LARGEST_KERNEL = 24
 
 
 class _Kernel(NamedTuple):
-    """Orthonormal columns, and rows on which they are independent. If `whole`, there are no more."""
+    """Orthonormal columns, and rows on which they are independent. If `whole`, that is all."""
 
     basis: csr_array | np.ndarray
     rows: np.ndarray

@@ -10,13 +10,13 @@ from sheafops.solvers.host._matrices import linear_operator, row_sizes, scaled
 
 # The cost of the hierarchy and of one solve, in products with the matrix. As in the forecast of
 # the factors, with which it is compared, the number was fitted on meshes.
-PRODUCTS = 1500
+PRODUCTS = 2400
 _LONGEST_ROW = 200
 _MOST_CYCLES = 100
 
 
 def suits(matrix: csr_array, smooth: np.ndarray) -> bool:
-    """Whether the matrix nearly ignores the vector `smooth`, and has no hub to fill coarse grids."""
+    """Whether the matrix nearly ignores `smooth`, and has no hub to fill coarse grids."""
     lengths = np.diff(matrix.indptr)
     if lengths.max() > _LONGEST_ROW or matrix.nnz >= 2**31 or (matrix.diagonal() <= 0).any():
         return False

@@ -101,9 +101,9 @@ class Regular:
             if channels * max(left, done / 2) < 200:
                 return True
             # A step costs about three products, with its passes over the vectors.
-            budget = (_multigrid.PRODUCTS if prefers_multigrid() else self._cost.products) / 3
-            budget /= 1 if prefers_multigrid() else channels
-            return done < budget / 20 or (left < budget and done < 2 * budget)
+            rival = _multigrid.PRODUCTS if prefers_multigrid() else self._cost.products / channels
+            budget = rival / 3
+            return done < budget / 40 or (left < budget and done < 2 * budget)
 
         if self._cycles is None:
             x = conjugate_gradients(self._matrix, b, rtol, self._zero, worthwhile)

@@ -200,7 +200,9 @@ def _regular(apply: Map, transpose: Map, b: Vector) -> Solution:
             return x + step, rest, jnp.isfinite(step).all()
 
         found = _verified(apply, transpose, b, _refined(improve, (zero, zero), 2))
-        return found._replace(converged=found.converged & (_eps(b) * jnp.linalg.norm(found.x) < 0.1))
+        return found._replace(
+            converged=found.converged & (_eps(b) * jnp.linalg.norm(found.x) < 0.1)
+        )
 
     probe = noise(b.shape, b.dtype)  # Fixed coordinates are zero rows and columns: leave them out.
     probe = jnp.where((apply(probe) == 0) & (b == 0) & (transpose(probe) == 0), 0, probe)
@@ -211,7 +213,7 @@ def _regular(apply: Map, transpose: Map, b: Vector) -> Solution:
 def _general(apply: Map, transpose: Map, b: Vector) -> Solution:
     """LSMR (Fong and Saunders, 2011), whose steps grow with the condition number, not its root."""
     eps, zero = _eps(b), jnp.zeros_like(transpose(b))
-    solver = lineax.LSMR(eps, 0.0, max_steps=_MOST_STEPS, conlim=eps**-2)
+    solver = lineax.LSMR(eps / 30, 0.0, max_steps=_MOST_STEPS, conlim=eps**-2)
 
     def paired(v: Vector) -> Vector:
         """The operator's own adjoint takes the place of JAX's transpose."""

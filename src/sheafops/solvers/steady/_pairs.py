@@ -31,7 +31,7 @@ _FAILURE = (
 
 
 class Pairs(NamedTuple):
-    """Ascending values, vectors in orthonormal coordinates, and what rounding does to each value."""
+    """Ascending values, vectors in orthonormal coordinates, and the values' rounding errors."""
 
     values: Float[Array, " k"]
     vectors: Flat

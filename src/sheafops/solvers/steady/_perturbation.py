@@ -1,8 +1,8 @@
 """The first derivatives of eigenpairs, at repeated eigenvalues too.
 
 Vectors are in orthonormal coordinates, where the operator S is symmetric. A change dS turns the
-eigenvector uᵢ towards each other uⱼ by ⟨uⱼ, dS uᵢ⟩ / (λᵢ − λⱼ). Turns within one eigenspace are left
-out, as no function of the eigenspace sees them. Turns towards the eigenvectors that were not
+eigenvector uᵢ towards each other uⱼ by ⟨uⱼ, dS uᵢ⟩ / (λᵢ − λⱼ). Turns within one eigenspace are
+left out, as no function of the eigenspace sees them. Turns towards the eigenvectors that were not
 computed add up to one linear solve.
 """
 
@@ -50,7 +50,7 @@ _FAILURE = (
 
 
 class _Gaps(NamedTuple):
-    """λᵢ − λⱼ at [j, i]; where rounding could explain it; where dividing by it would lose digits."""
+    """λᵢ − λⱼ at [j, i]; where rounding explains it; where dividing by it would lose digits."""
 
     sizes: Float[Array, "k k"]
     repeated: Bool[Array, "k k"]
@@ -93,7 +93,7 @@ def _forward(name: str, system: System, pairs: Pairs, change: Flat) -> list[Arra
 
 
 def _backward(name: str, system: System, pairs: Pairs, cotangents: list[Array | None]) -> Flat:
-    """The transpose of `_forward`. It also sees whether the result depends on an eigenspace alone."""
+    """The transpose of `_forward`. It also sees whether only eigenspaces matter to the result."""
     (slopes, pulls), vectors = cotangents, pairs.vectors
     slopes = jnp.zeros_like(pairs.values) if slopes is None else slopes
     if pulls is None:
