@@ -1,9 +1,9 @@
 """Harmonic extension, ten eigenpairs and `so.inverse`, against the libraries used directly.
 
-Run `python benchmarks/solvers.py`. On the Delaunay graph of random points, the rivals are qdldl and
-pyamg, which are handed the finished Laplacian and aim at the same accuracy. Each route that suits
-the work is run, and the fastest is reported. Factors of a power-law graph fill in, so there the
-rivals are SciPy's iterations, which start from the incidence matrix as sheafops does.
+Run `python benchmarks/solvers.py`. Both sides start from the graph's incidence matrix, form the
+Laplacian themselves and aim at the same accuracy. On the Delaunay graph of random points the rivals
+are qdldl and pyamg, and the faster is reported. Factors of a power-law graph fill in, so there the
+rivals are SciPy's iterations.
 """
 
 import argparse
@@ -126,10 +126,9 @@ def main(sizes=(100_000, 500_000)):
     rng = np.random.default_rng(0)
     for n in sizes:
         name, (L, matrix) = f"Delaunay graph of {n:,} nodes", laplacian(delaunay, n, rng)
-        finished = functools.cache(matrix)
-        second_application(name, L, finished(), rng)
-        extension(name, L, finished, [qdldl_factors, pyamg_with_cg], 10, rng, 1.25)
-        eigenpairs(name, L, finished, [qdldl_in_eigsh, pyamg_in_lobpcg], 1.25)
+        second_application(name, L, matrix(), rng)
+        extension(name, L, matrix, [qdldl_factors, pyamg_with_cg], 10, rng, 1.25)
+        eigenpairs(name, L, matrix, [qdldl_in_eigsh, pyamg_in_lobpcg], 1.25)
     n = sizes[0]
     name, (L, matrix) = f"power-law graph of {n:,} nodes", laplacian(power_law, n, rng)
     extension(name, L, matrix, [scipy_cg], 10, rng, 2)

@@ -1,5 +1,6 @@
 """The lowest eigenpairs of a sparse symmetric matrix, on the host and in float64."""
 
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.sparse import csr_array
 from sheafops.solvers._errors import ConvergenceError
 from sheafops.solvers.host._forecast import components, forecast
 from sheafops.solvers.host._ldl import LDL, Singular
-from sheafops.solvers.host._lobpcg import ROUNDING, Ritz, lobpcg, polynomial_preconditioner
+from sheafops.solvers.host._lobpcg import ROUNDING, Ritz, as_ritz, lobpcg, polynomial_preconditioner
 from sheafops.solvers.host._matrices import linear_operator, local_order, reordered, row_sizes
 
 Pairs = tuple[np.ndarray, np.ndarray]
@@ -28,7 +29,7 @@ def lowest(matrix: csr_array, k: int, rtol: float) -> Pairs:
     values = np.concatenate([np.zeros(0), *(values.ravel() for _, values, _ in found)])
     starts = np.cumsum([0, *(values.size for _, values, _ in found)])
     chosen = np.argsort(values, kind="stable")[:k]
-    vectors = np.zeros((matrix.shape[0], k))
+    vectors = np.zeros((k, matrix.shape[0])).T
     for column, index in enumerate(chosen):
         batch = int(np.searchsorted(starts, index, "right")) - 1
         rows, its_values, its_vectors = found[batch]
@@ -66,14 +67,13 @@ def _connected(matrix: csr_array, k: int, rtol: float) -> Pairs:
         return values[:k], vectors[:, :k]
     norm, cost = row_sizes(matrix).max(), forecast(matrix)
     matrix = matrix / norm
-    start = np.random.default_rng(0).standard_normal((n, block))
     # Without factors, each vector takes a number of products that grows with the diameter.
     ritz, iterating = None, 3 * block * (cost.diameter + 20)
     if cost.products > iterating:
         steps = int(np.clip(cost.products / (10 * block), 60, _MOST_STEPS))
-        ritz = lobpcg(matrix, start, k, rtol, steps, polynomial_preconditioner(matrix))
+        ritz = lobpcg(matrix, _random(n, block), k, rtol, steps, polynomial_preconditioner(matrix))
     if cost.feasible and (ritz is None or ritz.converged < k):
-        ritz = _shift_invert(matrix, start, k, rtol)
+        ritz = _shift_invert(matrix, block, k, rtol)
     if ritz is None or ritz.converged < k:
         raise ConvergenceError(
             f"the {k} lowest eigenpairs did not converge, as they lie too close together for the "
@@ -82,7 +82,11 @@ def _connected(matrix: csr_array, k: int, rtol: float) -> Pairs:
     return norm * ritz.values[:k], ritz.vectors[:, :k]
 
 
-def _shift_invert(matrix: csr_array, start: np.ndarray, k: int, rtol: float) -> Ritz:
+def _random(rows: int, columns: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((rows, columns))
+
+
+def _shift_invert(matrix: csr_array, size: int, k: int, rtol: float) -> Ritz:
     """Lanczos if it succeeds. Else a block, with the shift moved up to the pairs still missing."""
     shift, factor = _below_spectrum(matrix)
 
@@ -90,8 +94,11 @@ def _shift_invert(matrix: csr_array, start: np.ndarray, k: int, rtol: float) -> 
         return lobpcg(matrix, block, k, rtol, steps, lambda residuals, _: factor.solve(residuals))
 
     vectors = _lanczos(factor, matrix.shape[0], k, rtol)
-    if vectors is not None and (ritz := improve(vectors, 4)).converged >= k:
-        return ritz
+    if vectors is not None:
+        ritz = as_ritz(matrix, vectors, k, rtol)
+        if ritz.converged >= k or (ritz := improve(vectors, 4)).converged >= k:
+            return ritz
+    start = _random(matrix.shape[0], size)
     for _ in range(3):  # LOBPCG alone cannot polish a block that lies within a larger kernel.
         start = np.linalg.qr(factor.solve(start))[0]
     ritz = improve(start, 12)
@@ -138,25 +145,27 @@ def _lanczos(factor: LDL, n: int, k: int, rtol: float) -> np.ndarray | None:
     rng, values, vectors = np.random.default_rng(1), np.zeros(0), np.zeros((0, n))
 
     def deflated(x: np.ndarray) -> np.ndarray:
+        if not len(vectors):
+            return factor.solve(x)
         y = factor.solve(x - (vectors @ x) @ vectors)
         return y - (vectors @ y) @ vectors
 
-    inverse = linear_operator(n, deflated)
-    for count in [k] + [1] * k:
-        options = {
-            "ncv": max(2 * count + 4, 12),
-            "tol": rtol / 10,
-            "maxiter": 8 if count > 1 else 16,
-        }
-        try:
-            new_values, new = scipy.sparse.linalg.eigsh(
-                inverse, count, which="LA", v0=rng.standard_normal(n), **options
-            )
-        except scipy.sparse.linalg.ArpackError:
-            return None
-        if len(values) and new_values[0] <= np.sort(values)[-k] * (1 + rtol / 10):
-            return np.vstack([vectors, new.T]).T
-        values, vectors = np.append(values, new_values), np.vstack([vectors, new.T])
+    def largest(count: int, start: np.ndarray, tol: float) -> Pairs:
+        options = {"ncv": max(2 * count + 1, 12), "maxiter": 10 if count > 1 else 16}
+        inverse = linear_operator(n, deflated)
+        return scipy.sparse.linalg.eigsh(inverse, count, which="LA", v0=start, tol=tol, **options)
+
+    with contextlib.suppress(scipy.sparse.linalg.ArpackError):
+        values, found = largest(k, rng.standard_normal(n), rtol / 30)
+        vectors = found.T
+        for _ in range(k):
+            least = np.sort(values)[-k]
+            value, new = largest(1, rng.standard_normal(n), 10 * rtol)
+            if value[0] > least * (1 - 100 * rtol):  # Only a contender must be accurate.
+                value, new = largest(1, new[:, 0], rtol / 10)
+            if value[0] <= least * (1 + rtol / 10):
+                return np.vstack([vectors[np.argsort(-values)], new.T]).T
+            values, vectors = np.append(values, value), np.vstack([vectors, new.T])
     return None
 
 

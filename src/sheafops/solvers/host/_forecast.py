@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 # Any matrix of this size is factorised in a moment, and a wider front would take gigabytes.
 SMALL = 600
 _WIDEST_FRONT = 3500
+_MOST_LEVELS = 3000
 
 
 class Forecast(NamedTuple):
@@ -29,6 +30,8 @@ def forecast(matrix: csr_array) -> Forecast:
     """
     if matrix.shape[0] <= SMALL:
         return Forecast(0, 1)
+    if (cost := mesh_forecast(matrix)) is not None:
+        return cost
     kept = np.flatnonzero(~hubs(matrix))
     graph = matrix if len(kept) == matrix.shape[0] else matrix[kept][:, kept]
     labels = components(graph)[1]
@@ -36,35 +39,45 @@ def forecast(matrix: csr_array) -> Forecast:
     order = np.lexsort((-first, labels))  # The second sweep starts from the far end of the first.
     levels = _levels(graph, order[np.flatnonzero(np.diff(labels[order], prepend=-1))])
     width = float(_widest_front(graph, levels) + matrix.shape[0] - len(kept))
-    if width > SMALL / 2 and _is_planar(
+    if width > SMALL / 2 and _planar_sweep(
         graph, np.flatnonzero(labels == np.bincount(labels).argmax())
     ):
         width /= 2.5  # On a surface, fronts are much longer than the best separators.
-    products = 400 + 3 * width**3 / matrix.nnz if width <= _WIDEST_FRONT else np.inf
-    return Forecast(products, int(levels.max()))
+    return Forecast(_products(width, matrix), int(levels.max()))
 
 
-def _is_planar(graph: csr_array, nodes: np.ndarray) -> bool:
-    """Whether balls grow about as the square of their radius.
+def mesh_forecast(matrix: csr_array) -> Forecast | None:
+    """The forecast for one large surface, whose separators follow from its size. It is quick."""
+    n, side = matrix.shape[0], matrix.nnz**0.5
+    volumes = _planar_sweep(matrix, np.arange(n))
+    if not volumes or volumes[-1] < n - SMALL or (front := np.diff(volumes).max()) > 3 * side:
+        return None
+    return Forecast(_products(min(0.76 * side, front), matrix), len(volumes))
 
-    Two of several must do so, as a few long edges, such as those of a hull, mislead the others.
+
+def _products(width: float, matrix: csr_array) -> float:
+    return 400 + 3 * float(width) ** 3 / matrix.nnz if width <= _WIDEST_FRONT else np.inf
+
+
+def _planar_sweep(graph: csr_array, nodes: np.ndarray) -> list[int] | None:
+    """The sizes of ever larger balls about a node, if they grow about as the radius squared.
+
+    That must hold about two of several nodes, as a few long edges, such as a hull's, mislead.
     """
-    votes = 0
+    votes, places = 0, np.empty(graph.shape[0], np.int32)
     for root in np.random.default_rng(0).choice(nodes, 8):
         order, parents = breadth_first_order(graph, root)
-        ball = order[: len(order) // 16]
-        places = np.empty(graph.shape[0], np.int64)
-        places[ball] = np.arange(len(ball))
-        earlier, volumes = places[parents[ball[1:]]], [1]
-        while volumes[-1] < len(ball):
-            volumes.append(1 + int(np.searchsorted(earlier, volumes[-1])))
-        radius = len(volumes) - 2
-        if radius < 5:
-            return False
+        places[order] = np.arange(len(order))
+        earlier, volumes = places[parents[order[1:]]].astype(int), [1]
+        while volumes[-1] < len(order) and len(volumes) < _MOST_LEVELS:
+            volumes.append(1 + int(earlier.searchsorted(volumes[-1])))
+        radius = min(int(np.searchsorted(volumes, len(order) / 16)), len(volumes) - 1)
+        if radius < 6:
+            return None
         votes += volumes[radius] < volumes[radius // 2] * (radius / (radius // 2)) ** 2.4
         if votes == 2:
-            return True
-    return False
+            return volumes
+    return None
 
 
 def components(matrix: csr_array) -> tuple[int, np.ndarray]:

@@ -52,7 +52,7 @@ def lobpcg(
         residuals = matrix @ columns
         residuals -= np.multiply(columns, values, out=columns)
         norms = np.sqrt(np.einsum("ij,ij->j", residuals, residuals))
-        active = norms > rtol * min(np.abs(values[:k]).max(), np.ptp(values)) + ROUNDING
+        active = norms > _tolerance(values, k, rtol)
         converged = int(np.append(active, True).argmax())
         if converged >= k or not steps:
             return Ritz(values, vectors.T.copy(), norms, converged)
@@ -72,6 +72,23 @@ def lobpcg(
             basis = np.linalg.inv(np.linalg.cholesky(basis @ basis.T)) @ basis
             gram = basis @ (matrix @ basis.T)
         storage, spare = spare, storage
+
+
+def _tolerance(values: np.ndarray, k: int, rtol: float) -> float:
+    return rtol * min(np.abs(values[:k]).max(), np.ptp(values)) + ROUNDING
+
+
+def as_ritz(matrix: csr_array, vectors: np.ndarray, k: int, rtol: float) -> Ritz:
+    """Columns as they are. None counts as done unless they are orthonormal and in order."""
+    columns = np.ascontiguousarray(vectors)
+    residuals = matrix @ columns
+    values = np.einsum("ij,ij->j", columns, residuals)
+    residuals -= columns * values
+    norms = np.sqrt(np.einsum("ij,ij->j", residuals, residuals))
+    drift = np.abs(vectors.T @ vectors - np.eye(len(values))).max()
+    is_sound = drift < 1e-12 and (np.diff(values[:k]) >= 0).all()
+    active = (norms > _tolerance(values, k, rtol)) | (not is_sound)
+    return Ritz(values, vectors, norms, int(np.append(active, True).argmax()))
 
 
 def _orthogonal_to(known: np.ndarray, block: np.ndarray) -> np.ndarray:

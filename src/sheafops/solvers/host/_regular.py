@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from sheafops.solvers._errors import ConvergenceError
 from sheafops.solvers.host import _multigrid
 from sheafops.solvers.host._factor import Solve, factorise
-from sheafops.solvers.host._forecast import SMALL, Forecast, forecast
+from sheafops.solvers.host._forecast import SMALL, Forecast, forecast, mesh_forecast
 from sheafops.solvers.host._krylov import conjugate_gradients
 from sheafops.solvers.host._ldl import Singular
 from sheafops.solvers.host._matrices import magnitudes, reciprocal, row_sizes, scaled, symmetrized
@@ -48,7 +48,16 @@ class Regular:
 
     @functools.cached_property
     def _cost(self) -> Forecast:
-        return forecast(self._matrix if self._symmetric else symmetrized(magnitudes(self._matrix)))
+        if self._symmetric:
+            return self._slow_mesh or forecast(self._matrix)
+        return forecast(symmetrized(magnitudes(self._matrix)))
+
+    @functools.cached_property
+    def _slow_mesh(self) -> Forecast | None:
+        """The cost, if it is a mesh with so few fixed nodes that plain iteration is hopeless."""
+        smooth = self._smooth
+        is_slow = abs(smooth @ (self._matrix @ smooth)) < 5e-4 * (smooth @ smooth)
+        return mesh_forecast(self._matrix) if is_slow else None
 
     @functools.cached_property
     def _factors(self) -> Solve:
@@ -106,7 +115,9 @@ class Regular:
             return done < budget / 40 or (left < budget and done < 2 * budget)
 
         if self._cycles is None:
-            x = conjugate_gradients(self._matrix, b, rtol, self._zero, worthwhile)
+            x = None
+            if not (self._slow_mesh and (self._cost.feasible or prefers_multigrid())):
+                x = conjugate_gradients(self._matrix, b, rtol, self._zero, worthwhile)
             if x is not None or not prefers_multigrid():
                 return x
             self._cycles = _multigrid.Multigrid(self._matrix, self._smooth)

@@ -68,7 +68,7 @@ def _by_matrix(k: int, name: str, rtol: float, system: System) -> tuple[np.ndarr
     if len(system.sparse_factors()) > 1:  # As in δ∘d, where it is the roots that are rounded.
         errors = 2 * eps * np.sqrt(np.abs(values) * typical) + 16 * eps**2 * typical
     else:
-        errors = 4 * eps * np.sqrt(sizes**2 @ squares**2)
+        errors = 4 * eps * np.sqrt(np.einsum("i,ij,ij->j", sizes**2, squares, squares))
     errors += 4 * eps * np.abs(values) + 1e-14 * typical
     return values, vectors * signs(vectors / roots), errors
 
