@@ -1,6 +1,7 @@
-"""The files that a command writes."""
+"""The files that a command writes, and the lines that it prints."""
 
 import os
+import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
@@ -37,3 +38,11 @@ def check_outputs(outputs: Mapping[str, str | None], inputs: Sequence[str]) -> N
 
 def is_file(path: str) -> bool:
     return os.path.isfile(as_path(path))  # noqa: PTH113 (never raises)
+
+
+def say(topic: str, text: str, *, chosen: bool = False) -> None:
+    """Print a line. Neither a terminal's encoding nor a closed pipe may cost the user the run."""
+    encoding = sys.stdout.encoding or "utf-8"
+    line = f"{topic:<10} {text}{' (chosen)' * chosen}".encode(encoding, "replace").decode(encoding)
+    with suppress(BrokenPipeError):
+        print(line, flush=True)

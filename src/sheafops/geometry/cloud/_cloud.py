@@ -305,3 +305,8 @@ class PointCloud(Domain):
 def settings_of(cloud: PointCloud) -> dict[str, Any]:
     """The constructor's arguments other than the points, as JSON values."""
     return cloud._given | {"period": None if cloud.period is None else list(cloud.period)}
+
+
+def neighbor_count(cloud: PointCloud) -> int:
+    """How many nearest neighbours the stable scheme uses if epsilon is not given."""
+    return cloud._neighbors

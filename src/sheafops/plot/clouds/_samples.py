@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from sheafops.geometry import Mesh, PointCloud
+from sheafops.geometry.internal import copies_of
 from sheafops.plot._style import real
 
 Shape = PointCloud | Mesh | ArrayLike
@@ -72,7 +73,7 @@ def sample(cloud: Shape) -> Samples:
     if isinstance(cloud, Mesh):
         return _vertices(cloud, points)
     if isinstance(cloud, PointCloud):
-        copies = np.arange(len(points)) if cloud._copies is None else cloud._copies
+        copies = np.arange(len(points)) if (known := copies_of(cloud)) is None else known
     else:
         copies = np.unique(points, axis=0, return_inverse=True)[1].reshape(-1)
     first = np.unique(copies, return_index=True)[1]

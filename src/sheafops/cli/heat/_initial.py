@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 
 from sheafops.cli._outputs import is_file
-from sheafops.cli.heat._values import column
+from sheafops.cli.points._input import Input
+from sheafops.cli.points._options import column
 from sheafops.io import read_points
 
 Mark = Literal[".", ","] | None
@@ -23,24 +24,24 @@ def locate_initial(text: str, points: str) -> tuple[str, str | int | None]:
     return (file, column(name)) if is_file(file) else (points, column(text))
 
 
-def read_initial(text: str, points: str, count: int, decimal: Mark) -> np.ndarray:
-    """One finite value for each of `count` points."""
+def read_initial(text: str, points: str, given: Input, decimal: Mark) -> np.ndarray:
+    """One finite value for each kept row of the point file."""
     file, name = locate_initial(text, points)
     try:
         table = _values(file, decimal) if name is None else _read(file, name, decimal)
     except ValueError as error:
         missing = f"there is no file {text!r}, and " if file == points != text else ""
         raise ValueError(f"--initial: {missing}{error}") from None
-    if len(table) != count:
+    if len(table) != (count := len(given.points)):
         raise ValueError(
             f"--initial has {len(table)} values but there are {count} points; give one for each"
         )
-    if len(bad := np.flatnonzero(~(np.abs(table) < 1e300))):
+    if len(bad := given.kept[~(np.abs(table[given.kept]) < 1e300)]):
         raise ValueError(
             f"--initial has {len(bad)} NaN, infinite or overflowing values, the first in row "
             f"{bad[0]}; replace them"
         )
-    return table
+    return table[given.kept]
 
 
 def _read(file: str, name: str | int, decimal: Mark) -> np.ndarray:
