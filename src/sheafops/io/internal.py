@@ -1,6 +1,8 @@
 """What the library's other packages use of `io`. It is not public, and may change."""
 
 from sheafops.io._atomic import atomic_write
-from sheafops.io._doubts import DegreesWarning, UnusedColumnWarning
+from sheafops.io._doubts import DegreesWarning, UnusedColumnWarning, doubts_held, reading
 from sheafops.io._files import as_path
 from sheafops.io.points._columns import matches
+from sheafops.io.points._read import in_classes, read_scan
+from sheafops.io.points._scan import Faces, Frame, faces_of
