@@ -7,9 +7,11 @@ from matplotlib.image import imread
 
 from sheafops import finsler
 from sheafops.cli import main
-from sheafops.cli.heat._flow import default_source, default_time, unit_sources
-from sheafops.cli.heat._picture import heat_figure
-from sheafops.io import read_points, write_points
+from sheafops.cli.heat._flow import default_time, unit_sources
+from sheafops.cli.points._picture import draw
+from sheafops.cli.points._sources import default_source
+from sheafops.io import read_mesh, read_points, write_points
+from sheafops.io.internal import Frame
 
 # Every run that diffuses uses this grid and a Randers norm, so that all share one compilation.
 GRID = np.mgrid[0:1:25j, 0:1:25j].reshape(2, -1).T
@@ -33,8 +35,9 @@ def heat(tmp_path, monkeypatch):
 def test_defaults_give_the_heat_kernel_and_are_printed(heat, capsys):
     values, lines = heat(), capsys.readouterr().out.splitlines()
     said = dict(line.split(maxsplit=1) for line in lines)
-    assert all("(chosen)" in said[topic] for topic in ("dimension", "bandwidth", "source", "time"))
+    assert all("(chosen)" in said[topic] for topic in ("dimension", "operator", "source", "time"))
     assert said["source"].startswith(f"{CENTER} at (0.5, 0.5)")
+    assert said["operator"].startswith("mesh") and "from the points" in said["triangles"]
     t = float(said["time"].split()[0])
     kernel = np.exp(-np.sum((GRID - 0.5) ** 2, axis=1) / (4 * t)) / (4 * np.pi * t)
     assert np.linalg.norm(values - kernel) < 0.05 * np.linalg.norm(kernel)
@@ -52,7 +55,7 @@ def test_heat_runs_against_the_drift_wherever_the_points_are(heat):
 
 
 def test_each_source_is_one_unit_and_any_time_ends(heat):
-    volumes = finsler.PointCloud(GRID).volumes
+    volumes = finsler.PointCloud(GRID).triangulate().volumes
     start = heat("--source", "3", "--source", "40", "--source", "3", "--time", "0")
     np.testing.assert_allclose((start * volumes)[[3, 40]], [2, 1])
     np.testing.assert_allclose(heat("--time", "1e30"), 1 / volumes.sum())
@@ -86,6 +89,63 @@ def test_columns_decimal_commas_and_the_other_operators(heat, tmp_path, capsys):
     assert "1 at (0.041667, 0)" in printed and "paper scheme, lp:3 norm" in printed
 
 
+def test_the_scheme_suits_the_file_and_is_printed(heat, tmp_path, capsys, rng):
+    def said(*options, **more):
+        heat("--time", "0", *options, norm="euclidean", **more)
+        return dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines())
+
+    angles = np.arange(20) * np.pi / 10
+    tube = np.array([(np.cos(a), np.sin(a), z) for z in (0, 4) for a in angles] + [(9, 9, 9)])
+    faces = [[k, (k + 1) % 20, (k + 1) % 20 + 20, k + 20] for k in range(20)]
+    write_points("tube.ply", tube, faces=faces)
+    lines = said(points="tube.ply")
+    said("--out", "out.ply", points="tube.ply")
+    assert (lines["triangles"], lines["parts"]) == ("40 from the file's faces", "1")
+    assert lines["dimension"].startswith("2") and read_mesh("out.ply")[1].tolist() == faces
+    assert main(["heat", "tube.ply", "--source", "40"]) == 2
+    assert "in no face" in capsys.readouterr().err
+    np.save("solid.npy", rng.random((400, 3)))
+    assert said(points="solid.npy")["operator"] == "stable scheme, euclidean norm (chosen)"
+    assert said("--scheme", "mesh", points="solid.npy")["operator"] == "mesh scheme, euclidean norm"
+    assert said("--epsilon", "0.03")["operator"].startswith("stable")
+    assert "nearest neighbours" in said("--scheme", "stable")["bandwidth"]
+
+
+def test_a_wood_is_cleared_by_its_classes_and_every_row_is_written(heat, capsys, rng):
+    laspy = pytest.importorskip("laspy")
+    las, trees = laspy.create(point_format=6), rng.random((400, 3)) * [100, 100, 60]
+    las.x, las.y, las.z = np.vstack([trees, 100 * np.pad(GRID, [(0, 0), (0, 1)])]).T + 500
+    las.classification = [5] * 400 + [2] * 625
+    las.withheld = np.arange(1025) == 1024
+    las.write("wood.las")
+    options = {"points": "wood.las", "norm": "euclidean"}
+    assert np.isnan(heat("--time", "0", **options)).sum() == 1
+    assert "add --classes 2, which keeps the 624" in capsys.readouterr().err
+    values = heat("--classes", "2", "--source", "700", "--time", "0", **options)
+    assert np.isnan(values[:400]).all() and np.flatnonzero(values > 0).tolist() == [700]
+    assert not capsys.readouterr().err
+    again = heat("--classes", "2", "--initial", "wood.las:x", "--time", "0", **options)
+    np.testing.assert_array_equal(again[400:-1], las.x[400:-1])
+    assert main(["heat", "wood.las", "--classes", "2", "--source", "3"]) == 2
+
+
+def test_a_terrain_is_a_map_with_true_contours_scale_and_north():
+    origin = np.array([6e5, 4.8e6, 100])
+    points = np.column_stack([400 * GRID, 40 * GRID[:, 0]]) + origin
+    figure = draw(finsler.PointCloud(points), GRID[:, 1], sources=[0], frame=Frame("m"))
+    ax = figure.axes[0]
+    (contours,), (bar,), middle = ax.collections, ax.artists, origin + np.array([200, 200, 0])
+    for level, path in list(zip(contours.levels, contours.get_paths(), strict=True))[1:]:
+        np.testing.assert_allclose(path.vertices[:, 0] + 200, 10 * (level - 100), atol=1)
+    assert (
+        bar.txt_label.get_text() == "100 m" == f"{bar.size_bar.get_children()[0].get_width():g} m"
+    )
+    assert "contours every 2 m" in ax.get_xlabel() and ax.texts[-1].get_text() == "N"
+    northings = [float(label.get_text()) for label in ax.get_yticklabels()]
+    np.testing.assert_allclose(northings, ax.get_yticks() + middle[1])
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[-200, -200]], atol=1e-6)
+
+
 def test_the_picture_is_written(heat):
     heat("--plot", "heat.PNG", norm="randers:0.3,0")
     assert imread("heat.PNG", "png").std() > 0.1
@@ -104,6 +164,9 @@ def test_the_picture_is_written(heat):
         ("--source -1", "counted from 0"),
         ("--time -1", "forwards"),
         ("--dim 0", "positive"),
+        ("--scheme mesh --epsilon 1", "no bandwidth"),
+        ("--classes trees", "class numbers"),
+        ("--classes 2", "no column 'classification'"),
         ("--dim 3", "exceeds"),
         ("--epsilon 1e-9", "try epsilon="),
         ("--columns x,x", "different columns"),
@@ -140,6 +203,8 @@ def test_degrees_beside_metres_are_refused_and_other_doubts_are_told(heat, tmp_p
     for options in ([], ["--columns", "lon,lat,alt"]):
         assert main(["heat", "gps.csv", *options]) == 2
         assert "project them to metres" in capsys.readouterr().err
+    assert main(["heat", "gps.csv", "--columns", "lon,lat"]) == 2
+    assert "in degrees" in capsys.readouterr().err
     heat("--time", "0")
     assert "--columns 'x','y','wave'" in capsys.readouterr().err
     heat("--time", "0", "--initial", "wave")
@@ -179,8 +244,8 @@ def test_the_picture_shows_the_source_and_the_drift():
     cloud = finsler.PointCloud(SPHERE * [1, 0.9, 0.6])
     near = default_source(cloud)
     far = int((SPHERE @ SPHERE[near]).argmin())
-    options = {"title": "a$b$", "drift": (0.4, 0, 0), "view": None, "up": "y"}
-    figure = heat_figure(cloud, np.exp(8 * SPHERE @ SPHERE[near]), sources=[near, far], **options)
+    options = {"drift": ((-0.4, 0, 0), "drift, along −v"), "view": None, "up": "y"}
+    figure = draw(cloud, np.exp(8 * SPHERE @ SPHERE[near]), sources=[near, far], **options)
     labels = [text.get_text() for text in figure.legends[0].texts]
     assert labels == ["source", "hidden source", "drift, along −v = (−0.4, 0, 0)"]
     arrow = figure.axes[0].texts[0]

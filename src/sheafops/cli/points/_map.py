@@ -21,7 +21,7 @@ from sheafops.plot.internal import INK, MUTED, Scene, scene_of
 _FINEST = 1 / 800
 # Gaps wider than this many usual edges, such as water, stay blank.
 _WIDEST_GAP = 16
-# Heights are stretched until a tenth of the terrain is about this steep.
+# Heights are stretched until a quarter of the terrain is about this steep.
 _SLOPE = 0.8
 _CONTOUR = "#6b4423"
 
@@ -39,7 +39,7 @@ def draw_map(ax: Axes, points: np.ndarray, values: np.ndarray, frame: Frame, **s
     rows, triangles = _plan_triangles(points)
     corners = points[rows][triangles]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    slope = np.quantile(np.hypot(*normals[:, :2].T) / (np.abs(normals[:, 2]) + 1e-300), 0.9)
+    slope = np.quantile(np.hypot(*normals[:, :2].T) / (np.abs(normals[:, 2]) + 1e-300), 0.75)
     stretch = _round_below(np.clip(_SLOPE / max(slope, 1e-9), 1, 10))
     width, height = np.ptp(points[:, :2], axis=0)
     ax.figure.figure.set_size_inches(10, np.clip(8 * height / width, 2.5, 8.5) + 1.6)
