@@ -12,7 +12,15 @@ from pathlib import Path
 
 import sheafops as so
 
-PARTS = ("operators", "algebra", "solvers", "finsler_training", "sheaf_networks", "scale")
+PARTS = (
+    "operators",
+    "public_copy",
+    "algebra",
+    "solvers",
+    "finsler_training",
+    "sheaf_networks",
+    "scale",
+)
 
 
 def main(parts):
