@@ -90,7 +90,7 @@ def copies_of(domain: Domain) -> Int[np.ndarray, " n"] | None:
 
 
 def has_repeats(domain: Domain) -> bool:
-    return domain._copies is not None and domain._copies.max() + 1 < len(domain)
+    return domain._copies is not None and int(domain._copies.max()) + 1 < len(domain)
 
 
 def first_rows(copies: Int[np.ndarray, " n"]) -> Int[np.ndarray, " u"]:
