@@ -60,6 +60,7 @@ nav:
       - own-operators.md
       - constructions.md
       - analysis.md
+      - surfaces.md
       - point-clouds.md
       - choosing.md
       - diffusion.md

@@ -223,3 +223,22 @@ def test_scattered_points_are_sorted_only_inside(monkeypatch, rng, points, repea
     cloud, actual = results()
     assert not np.array_equal(cloud._distinct.points[:9], points[:9])
     jax.tree.map(lambda a, b: assert_close(a, b, 1e-4), actual, expected)
+
+
+@pytest.mark.parametrize(("repeats", "varies"), [(0, False), (20, True)])
+def test_the_stable_laplacian_from_public_names(rng, repeats, varies):
+    points, rows = manifolds.Sphere().sample(150), np.r_[:150, :repeats]
+    cloud, f = finsler.PointCloud(points[rows], 2), rng.normal(size=150)[rows]
+    norm = finsler.Randers(0.5 * cloud.points if varies else [0.3, 0.0, -0.2])
+
+    (F, T), (C, W) = finsler.sheaves(cloud, scheme="stable"), finsler.stencil(cloud, norm)
+    G = T.delta() @ so.identify(F.cochains(1), T.cochains(1)) @ F.d()
+    J = (
+        so.lift(lambda xi, at: at.legendre(xi), G.codomain, params=norm)
+        if varies
+        else norm.legendre
+    )
+    L = so.compose("G*∘(J − C)∘G + δ∘W∘d", F.cochains(0), G=G, J=J, C=C, W=W)
+
+    assert_close(L.fuse()(f), finsler.stable_laplacian(cloud, norm)(f), 1e-5)
+    assert_close(L.domain.weights, cloud.volumes, 1e-6)

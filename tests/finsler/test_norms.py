@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sheafops.finsler.norms._norms import Euclidean, Lp, Norm, Randers, Riemannian
+from sheafops.finsler import Euclidean, Lp, Norm, Randers, Riemannian
 
 A = np.array([[2.0, 0.5, 0.0], [0.5, 1.0, 0.25], [0.0, 0.25, 3.0]])
 V = np.array([0.5, -0.25, 0.125])
@@ -110,3 +110,13 @@ def test_bad_input_is_refused_even_inside_jit(call, message):
     for run in [call, jax.jit(call)]:
         with pytest.raises(ValueError, match=message):
             run()
+
+
+@pytest.mark.parametrize("names", [("compute_value", "compute_legendre"), ("_value", "_legendre")])
+def test_a_subclass_defines_either_pair_of_methods(names):
+    methods = (lambda self, xi: 2 * jnp.linalg.norm(xi), lambda self, xi: 4 * xi)
+    norm = type("Doubled", (Norm,), dict(zip(names, methods, strict=True)))()
+    assert norm([3, 4]) == 10
+    assert norm.legendre([3, 4]).tolist() == [12, 16]
+    with pytest.raises(TypeError, match="compute_legendre"):
+        type("Half", (Norm,), {names[0]: methods[0]})()

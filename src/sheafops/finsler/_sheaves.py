@@ -79,10 +79,12 @@ def stencil(cloud: PointCloud, norm: NormLike = None) -> Stencil:
 
 def scaled_stencil(coefficients: Coefficients, s: Numbers | np.float32) -> Stencil:
     """Where s varies, an edge takes its larger value, which keeps the penalty semidefinite."""
-    fit, stiffness, s = coefficients.fit, coefficients.stiffness, array_module(s).asarray(s)
-    if not s.ndim:
-        return Stencil(s * fit, s * stiffness)
-    return Stencil(s[:, None, None] * fit, s[coefficients.edges].max(axis=1) * stiffness)
+    sizes: np.ndarray = array_module(s).asarray(s)
+    on_edges = sizes[coefficients.edges].max(axis=1) if sizes.ndim else sizes
+    return Stencil(
+        sizes[..., None, None] * np.asarray(coefficients.fit),
+        on_edges * np.asarray(coefficients.stiffness),
+    )
 
 
 def sheaves_of(coefficients: Coefficients) -> tuple[Sheaf, Sheaf]:

@@ -52,7 +52,7 @@ def _gradient(surface: Surface, V: Space, areas: np.ndarray) -> Operator:
     """M∘d, where d takes the differences along two sides of each triangle."""
     t, ambient = len(areas), surface.vertices.shape[1]
     S, T = space(t, 2, name="S"), space(t, ambient, weights=areas, name="T")
-    signs = np.tile(np.float32([[-1, -1], [1, 0], [0, 1]]), (t, 1))
+    signs = np.tile(np.array([[-1, -1], [1, 0], [0, 1]], np.float32), (t, 1))
     d = from_blocks(np.arange(t).repeat(3), surface.triangles.ravel(), signs, V, S, name="d")
     return stalkwise(surface.slopes(), S, T) @ d
 
@@ -61,7 +61,7 @@ def _cotangent_laplacian(surface: Surface, V: Space) -> Operator:
     """G*∘G, multiplied out to one weight on each edge."""
     edges, weights = surface.cotangents()
     m, E = len(edges), space(len(edges), name="E")
-    signs = np.tile(np.float32([-1, 1]), m)
+    signs = np.tile(np.array([-1, 1], np.float32), m)
     d = from_blocks(np.arange(m).repeat(2), edges.ravel(), signs, V, E, name="d")
     return d.T @ stalkwise(weights, E, name="W") @ d
 

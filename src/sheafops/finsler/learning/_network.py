@@ -178,7 +178,7 @@ def _divided(J: Callable[[Array], Array], divisor: ArrayLike, xi: Array) -> Arra
     return floats(J(xi), "the value of J").astype(xi.dtype) / jnp.asarray(divisor, xi.dtype)
 
 
-def _checked_norm(norm: NormLike) -> Callable[[Array], Array]:
+def _checked_norm(norm: Any) -> Callable[[Array], Array]:
     norm = Euclidean() if norm is None else norm
     require_callable(norm, "norm", "finsler.NeuralNorm(dim, key=key)")
     return norm

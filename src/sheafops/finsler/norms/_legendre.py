@@ -54,7 +54,7 @@ def legendre_on_triangles(norm: NormLike, T: Space, mesh: Mesh) -> Operator:
     """J, which is linear if the norm is Riemannian. If it varies, its mean over the corners."""
     if norm is None or type(norm) is Euclidean:
         return identify(T, T, name="J")
-    if type(norm) is Riemannian:
+    if isinstance(norm, Riemannian) and type(norm) is Riemannian:  # A subclass may differ.
         A = array_module(norm.A).asarray(norm.A)
         A = (A + A.mT) / 2
         return stalkwise(

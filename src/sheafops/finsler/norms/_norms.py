@@ -180,7 +180,7 @@ def _parameter(value: Values, name: str, ndim: int, shapes: str) -> tuple[Array,
     return jnp.asarray(array), known
 
 
-def _require(valid: np.ndarray, message: str) -> None:
+def _require(valid: np.ndarray | np.bool_, message: str) -> None:
     if not np.all(valid):
         where = f" (first at point {np.argmin(valid)})" if np.ndim(valid) else ""
         raise ValueError(message + where)

@@ -124,4 +124,4 @@ def _starts_with_ear(z: np.ndarray) -> Bool[np.ndarray, " m"]:
     sides, ways = np.roll(corners, -1, axis=1) - corners, others - corners
     turns, bend = sides.conj() * ways, sides[:, 0, 0].conj() * sides[:, 1, 0]
     is_inside = (np.imag(turns) >= -_STRAIGHT * abs(turns)) & (abs(ways) > _STRAIGHT * abs(sides))
-    return (np.imag(bend) > _STRAIGHT * abs(bend)) & ~is_inside.all(axis=1).any(axis=1)
+    return (np.imag(bend) > _STRAIGHT * abs(bend)) & ~np.any(np.all(is_inside, axis=1), axis=1)
