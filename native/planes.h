@@ -13,12 +13,18 @@ inline double Dot(const Vector& a, const Vector& b) {
   return a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
 }
 
+inline double Square(const Vector& a) { return Dot(a, a); }
+
+inline Vector Minus(const Vector& a, const Vector& b) {
+  return {a[0] - b[0], a[1] - b[1], a[2] - b[2]};
+}
+
 inline Vector Cross(const Vector& a, const Vector& b) {
   return {a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]};
 }
 
 inline Vector Unit(const Vector& a) {
-  const double scale = 1 / std::sqrt(Dot(a, a));
+  const double scale = 1 / std::sqrt(Square(a));
   return {a[0] * scale, a[1] * scale, a[2] * scale};
 }
 
@@ -50,7 +56,7 @@ struct Moments {
     const Vector r{a - least, d, e}, s{d, b - least, f}, t{e, f, c - least};
     Vector best{0, 0, 1e-100};
     for (const Vector& v : {Cross(r, s), Cross(r, t), Cross(s, t)}) {
-      if (Dot(v, v) > Dot(best, best)) best = v;
+      if (Square(v) > Square(best)) best = v;
     }
     return Unit(best);
   }

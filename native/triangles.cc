@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "cell.h"
+#include "nearest.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -46,7 +47,7 @@ void CornerNormals(const Patch& patch, const Cell& cell, std::vector<Vector>& no
     const int a = cell[c].side, b = cell.After(c).side;
     if (a < 0 || b < 0) continue;
     const Vector normal = Cross(patch.offsets[a], patch.offsets[b]);
-    if (Dot(normal, normal) > kSmaller * patch.squares[a] * patch.squares[b]) {
+    if (Square(normal) > kSmaller * patch.squares[a] * patch.squares[b]) {
       normals.push_back(Unit(normal));
     }
   }
@@ -79,7 +80,25 @@ void Solve(double (&a)[6][6], double (&x)[6]) {
 }  // namespace
 
 // Raised with every change to what the functions take or return.
-EXPORT int64_t sheafops_triangles_version() { return 1; }
+EXPORT int64_t sheafops_triangles_version() { return 2; }
+
+EXPORT void sheafops_tree(int64_t size, Site* sites, Split* splits) {
+  Build(sites, sites + size, splits, 1);
+}
+
+EXPORT void sheafops_nearest(int64_t count, int64_t k, int64_t size, const Site* sites,
+                             const Split* splits, const Vector* points, int64_t* others,
+                             Vector* offsets, double* squares) {
+  Search search(sites, size, splits, k + 1);
+  for (int64_t i = 0; i < count; ++i) {
+    const Search::Found* found = search.Nearest(points[i]);
+    for (int j = 1; j <= k; ++j) {  // The nearest is the point itself.
+      *others++ = found[j].site->row;
+      *offsets++ = Minus(found[j].site->point, points[i]);
+      *squares++ = found[j].square;
+    }
+  }
+}
 
 EXPORT int64_t sheafops_corners(int64_t count, int64_t k, const Vector* offsets,
                                 const double* squares, const double* shifts, const double* rims,

@@ -6,7 +6,7 @@ from importlib import resources
 
 import numpy as np
 
-_VERSION = 1
+_VERSION = 2
 
 
 @functools.cache
@@ -24,6 +24,28 @@ def _call(name: str, sizes: tuple[int, ...], *arrays: np.ndarray) -> int:
     function = getattr(library(), f"sheafops_{name}")
     packed = [np.ascontiguousarray(array) for array in arrays]
     return function(*map(ctypes.c_int64, sizes), *(ctypes.c_void_p(a.ctypes.data) for a in packed))
+
+
+class Tree:
+    """A k-d tree of points with up to three coordinates."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        n, self._ambient = points.shape
+        self._points = np.pad(points, [(0, 0), (0, 3 - self._ambient)])
+        self._sites = np.empty(n, [("point", np.float64, 3), ("row", np.int64)])
+        self._sites["point"], self._sites["row"] = self._points, np.arange(n)
+        # Leaves hold at least 8 points, so the nodes above them are numbered below n / 8.
+        self._splits = np.empty(n // 8 + 2, [("at", np.float64), ("axis", np.int64)])
+        _call("tree", (n,), self._sites, self._splits)
+        self.rows = self._sites["row"].copy()
+
+    def nearest(self, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows of the k nearest other points, the offsets to them, and their squares."""
+        shape = len(rows), k
+        others, offsets, squares = np.empty(shape, np.int64), np.empty((*shape, 3)), np.empty(shape)
+        inputs = self._sites, self._splits, self._points.take(rows, axis=0)
+        _call("nearest", (*shape, len(self.rows)), *inputs, others, offsets, squares)
+        return others, offsets[..., : self._ambient], squares
 
 
 def corners(

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from sheafops.geometry.cloud._neighbours import Sites
 from sheafops.geometry.triangles._loops import loops
-from sheafops.geometry.triangles._patches import Patches, visit_patches
+from sheafops.geometry.triangles._patches import Patches
+from sheafops.geometry.triangles._search import Search
 
 # Noise below this share of the spacing is left alone: it adds about a thousandth to the area.
 _NEGLIGIBLE = 0.03
@@ -36,24 +36,24 @@ class _Scatter(NamedTuple):
     roundness: float
 
 
-def _scatter(sites: Sites, k: int) -> _Scatter:
+def _scatter(search: Search, k: int) -> _Scatter:
     def measure(patches: Patches) -> np.ndarray:
         steps, deviations = _steps(patches)
         # Half of all normal deviates are smaller than 0.6745.
         noise = np.linalg.norm(steps, axis=1) / (0.6745 * deviations + 1e-300)
         return np.array([noise, np.sqrt(patches.squares[:, -1]), patches.roundness(k)])
 
-    return _Scatter(*np.median(np.hstack(visit_patches(sites, sites.sample(512), k, measure)), 1))
+    return _Scatter(*np.median(np.hstack(search.visit(search.sites.sample(512), k, measure)), 1))
 
 
-def estimate_noise(sites: Sites) -> tuple[float, int]:
+def estimate_noise(search: Search) -> tuple[float, int]:
     """The deviation of the noise across the surface, and the neighbours needed to average it out.
 
     Noise scatters points about a fit alike at every scale, whereas the shape's own detail scatters
     them more about a wider fit. The deviation is zero if there is no noise worth removing.
     """
-    counts = [k for k in (12, 24, 48, 96, 192, 384) if 4 * k <= len(sites)]
-    scatter = functools.cache(functools.partial(_scatter, sites))
+    counts = [k for k in (12, 24, 48, 96, 192, 384) if 4 * k <= len(search.sites)]
+    scatter = functools.cache(functools.partial(_scatter, search))
     for k, wider in itertools.pairwise(counts):
         noise, radius, roundness = scatter(k)
         if roundness < 0.25:  # The patches lie along scan lines.
@@ -64,26 +64,26 @@ def estimate_noise(sites: Sites) -> tuple[float, int]:
         wide = scatter(wider)
         if wide.noise < _PLATEAU * noise and wide.noise < _THICK * wide.radius:
             needed = 16 + 60 * wide.noise / spacing
-            return wide.noise, min(int(max(needed, 1.5 * k)), len(sites) // 4)
+            return wide.noise, min(int(max(needed, 1.5 * k)), len(search.sites) // 4)
         if noise < 0.7 * _THICK * radius:
             break
     return 0.0, 0
 
 
-def denoising_steps(sites: Sites) -> Float[np.ndarray, "n D"] | None:
+def denoising_steps(search: Search) -> Float[np.ndarray, "n D"] | None:
     """The move that takes each point onto the surface, or None if the points are clean.
 
     The fits are quadratic, so they do not shrink a curved shape as planes would.
     """
-    noise, k = estimate_noise(sites) if sites.points.shape[1] > 2 else (0.0, 0)
+    noise, k = estimate_noise(search) if search.sites.points.shape[1] > 2 else (0.0, 0)
     if not noise:
         return None
-    moves = np.empty_like(sites.points)
+    moves = np.empty_like(search.sites.points)
 
     def move(patches: Patches) -> None:
         steps = _steps(patches)[0]
         lengths = np.linalg.norm(steps, axis=1, keepdims=True)
         moves[patches.rows] = steps / np.maximum(lengths / (_FARTHEST * noise), 1)
 
-    visit_patches(sites, sites.tree.indices, k, move)
+    search.visit(search.rows, k, move)
     return moves

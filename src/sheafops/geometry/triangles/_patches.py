@@ -1,15 +1,11 @@
 """The nearest neighbours of some points, in the form that the inner loops take."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from sheafops._base.threads import in_parallel
-from sheafops.geometry.cloud._neighbours import CHUNK, Sites
-
-Result = TypeVar("Result")
+from sheafops.geometry.cloud._neighbours import Sites
 
 
 class Patches(NamedTuple):
@@ -49,19 +45,3 @@ def shortest(sites: Sites, vectors: Float[np.ndarray, "... D"]) -> Float[np.ndar
         return vectors
     side = sites.period
     return vectors - side * np.rint(vectors / np.where(side > 0, side, np.inf))
-
-
-def visit_patches(
-    sites: Sites, rows: np.ndarray, k: int, visit: Callable[[Patches], Result]
-) -> list[Result]:
-    """The results of `visit`, called from several threads on chunks of the rows."""
-
-    def work(rows: np.ndarray) -> Result:
-        distances, others = sites.nearest(rows, k)
-        offsets = sites.points.take(others, axis=0)
-        offsets -= sites.points[rows, None]
-        return visit(Patches(rows, others, shortest(sites, offsets), distances**2))
-
-    size = max(1, CHUNK // (2 * k * max(3, sites.points.shape[1])))
-    _ = sites.tree  # Built once, before the threads start.
-    return in_parallel(work, np.array_split(rows, -(-len(rows) // size)))

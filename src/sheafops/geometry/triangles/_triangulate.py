@@ -9,6 +9,7 @@ from sheafops.geometry._arguments import list_rows
 from sheafops.geometry.cloud._neighbours import Sites
 from sheafops.geometry.mesh._mesh import Mesh, sampled_mesh
 from sheafops.geometry.triangles._noise import denoising_steps
+from sheafops.geometry.triangles._search import Search
 from sheafops.geometry.triangles._selection import on_surface, weigh
 from sheafops.geometry.triangles._votes import vote
 
@@ -27,11 +28,13 @@ def triangulate(
     """The mesh of a cloud whose rows `copies` takes to the distinct points `sites`."""
     site_of = np.arange(len(points)) if copies is None else copies
     row_of = np.unique(site_of, return_index=True)[1]
-    steps = denoising_steps(sites)
+    search = Search(sites)
+    steps = denoising_steps(search)
     if steps is not None:
         sites = Sites(sites.points + steps, sites.period)
+        search = Search(sites)
 
-    votes = vote(sites)
+    votes = vote(search)
     weights = weigh(sites, votes)
     kept = (weights > 0) & on_surface(sites, votes, weights > 0)[votes.faces].all(axis=1)
     faces, weights = votes.faces[kept], weights[kept]

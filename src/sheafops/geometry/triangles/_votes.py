@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from sheafops.geometry.cloud._neighbours import Sites
 from sheafops.geometry.triangles._loops import loops
-from sheafops.geometry.triangles._patches import Patches, visit_patches
+from sheafops.geometry.triangles._patches import Patches
+from sheafops.geometry.triangles._search import Search
 from sheafops.geometry.triangles._portable import SECOND_VOTE
 
 # The neighbours that a point looks at first, and the most that it may look at.
@@ -30,12 +30,12 @@ class Votes(NamedTuple):
     steepness: Float[np.ndarray, " n"]
 
 
-def vote(sites: Sites) -> Votes:
+def vote(search: Search) -> Votes:
     """Let each point propose the triangles at the corners of its restricted Voronoi cell.
 
     A point doubles its neighbours until they settle its cell, or show it to be on a boundary.
     """
-    n, find_corners = len(sites), loops().corners
+    sites, n, find_corners = search.sites, len(search.sites), loops().corners
     rims, steepness = np.empty((2, n))
     # Shifts that are differences of these give every point the same view of a tie.
     lots = np.random.default_rng(0).random(n)
@@ -58,9 +58,9 @@ def vote(sites: Sites) -> Votes:
         a, b = (others.take(patch * k + slot) for slot in (a, b))
         return _ascending(rows[patch], a, b), votes.astype(np.int8), rows[again]
 
-    rows, k, ballots = sites.tree.indices, _FEWEST, []
+    rows, k, ballots = search.rows, _FEWEST, []
     while len(rows):
-        ballots += (new := visit_patches(sites, rows, min(k, n - 1), propose))
+        ballots += (new := search.visit(rows, min(k, n - 1), propose))
         rows, k = np.concatenate([again for _, _, again in new]), 2 * k
     faces, votes = (np.concatenate([ballot[i] for ballot in ballots], axis=-1) for i in (0, 1))
     return Votes(*_tally(faces, votes, n), rims, steepness)
