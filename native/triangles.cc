@@ -80,7 +80,7 @@ void Solve(double (&a)[6][6], double (&x)[6]) {
 }  // namespace
 
 // Raised with every change to what the functions take or return.
-EXPORT int64_t sheafops_triangles_version() { return 2; }
+EXPORT int64_t sheafops_triangles_version() { return 3; }
 
 EXPORT void sheafops_tree(int64_t size, Site* sites, Split* splits) {
   Build(sites, sites + size, splits, 1);
@@ -143,7 +143,7 @@ EXPORT int64_t sheafops_corners(int64_t count, int64_t k, const Vector* offsets,
 }
 
 EXPORT void sheafops_fit(int64_t count, int64_t k, const Vector* offsets, const double* squares,
-                         double* shares) {
+                         double* shares, double* roundness) {
   std::vector<std::array<double, 6>> weighted(k);
   for (int64_t i = 0; i < count; ++i, offsets += k, squares += k, shares += k) {
     const double scale = 1 / (1.01 * squares[k - 1]), unit = std::sqrt(scale);
@@ -168,6 +168,11 @@ EXPORT void sheafops_fit(int64_t count, int64_t k, const Vector* offsets, const 
         for (int b = 0; b <= a; ++b) gram[a][b] += weighted[j][a] * terms[b];
       }
     }
+    const double xx = gram[1][1] - gram[1][0] * gram[1][0] / total;
+    const double yy = gram[2][2] - gram[2][0] * gram[2][0] / total;
+    const double xy = gram[2][1] - gram[1][0] * gram[2][0] / total;
+    const double spread = std::sqrt((xx - yy) * (xx - yy) + 4 * xy * xy);
+    roundness[i] = (xx + yy - spread) / (xx + yy + spread);
     Solve(gram, solution);
     for (int j = 0; j < k; ++j) {
       shares[j] = 0;

@@ -9,8 +9,10 @@ from scipy.sparse.linalg import eigsh
 from scipy.spatial import ConvexHull, Delaunay
 
 from sheafops.finsler import PointCloud, manifolds
+from sheafops.geometry.cloud._neighbours import Sites
 from sheafops.geometry.internal import surface_of
 from sheafops.geometry.triangles import _native
+from sheafops.geometry.triangles._search import Search
 
 SPHERE = np.repeat([2.0, 6.0], [3, 5])
 
@@ -69,7 +71,7 @@ def test_a_sphere_gives_its_convex_hull(ambient):
     points = sphere(800)
     mesh = PointCloud(turned(points, ambient)).triangulate()
     hull = ConvexHull(points)
-    assert len(mesh.faces) >= len(hull.simplices) == pytest.approx(mesh.weights.sum())
+    assert mesh.weights.sum() == len(hull.simplices)
     assert len(triangles(mesh.faces) - triangles(hull.simplices)) < 0.02 * len(hull.simplices)
     assert mesh.volumes.sum() == pytest.approx(hull.area, rel=1e-3)
 
@@ -120,7 +122,7 @@ def test_copies_share_a_vertex():
     points = sphere(500)
     rows = np.random.default_rng(0).permutation(np.r_[:500, :200])
     mesh, plain = (PointCloud(x).triangulate() for x in (points[rows], points))
-    np.testing.assert_allclose(np.bincount(rows, mesh.volumes), plain.volumes, rtol=0.5)
+    np.testing.assert_allclose(np.bincount(rows, mesh.volumes), plain.volumes)
     np.testing.assert_allclose(eigenvalues(mesh), eigenvalues(plain), rtol=1e-4)
 
 
@@ -130,6 +132,19 @@ def test_outliers_are_reported_and_leave_the_spectrum_alone():
         mesh = PointCloud(np.vstack([sphere(2000), outliers])).triangulate()
     np.testing.assert_allclose(eigenvalues(mesh), SPHERE, rtol=0.02)
     assert mesh.volumes.min() > 0
+
+
+def test_an_estimate_of_the_dimension_yields_to_triangles_that_fit():
+    cloud = PointCloud(grid(np.linspace(0, 1, 21), np.linspace(0, 1, 1001))[: 15 * 1001])
+    assert cloud.dim == 1
+    with pytest.warns(UserWarning, match="do form a surface"):
+        assert cloud.triangulate().volumes.sum() == pytest.approx(0.7)
+
+
+def test_a_curve_called_a_surface_gets_a_warning():
+    turn = np.linspace(0, 2 * np.pi, 300, endpoint=False)
+    with pytest.warns(UserWarning, match="too coarse"):
+        PointCloud(np.stack([np.cos(turn), np.sin(turn), np.sin(3 * turn)], 1), dim=2).triangulate()
 
 
 def test_a_tube_thinner_than_the_spacing_gets_a_warning():
@@ -143,6 +158,8 @@ def test_a_tube_thinner_than_the_spacing_gets_a_warning():
         (np.random.default_rng(0).random((500, 3)), None, "dimension 3"),
         (grid(*3 * [np.arange(8.0)]), None, "dimension 3"),
         (np.arange(50.0)[:, None] * [1, 2, 3], None, "dimension 1"),
+        (np.exp(0.1j * np.arange(63))[:, None].view(float), None, "dimension 1"),
+        (sphere(200), 3, "dimension 3"),
         (np.arange(50.0)[:, None] * [1, 2, 3], 2, "no surface"),
     ],
 )
@@ -174,6 +191,17 @@ def test_both_paths_give_the_same_triangles(points, period, monkeypatch):
     portable = cloud.triangulate()
     assert weighted(native) == weighted(portable)
     np.testing.assert_allclose(native.volumes, portable.volumes, rtol=1e-6)
+
+
+@pytest.mark.parametrize("k", [1, 16, 200])
+def test_the_search_orders_neighbours_by_distance_and_then_by_row(k, backend):
+    rng = np.random.default_rng(0)
+    parts = grid(*3 * [np.arange(6.0)]), rng.normal(size=(200, 3)) ** 5, [[1e6, 0, 0]]
+    points = rng.permutation(np.vstack(parts))
+    search = Search(Sites(points, None))
+    others = np.vstack(search.visit(search.rows, k, lambda patches: patches.others))
+    squares = ((points[search.rows, None] - points) ** 2).sum(axis=2)
+    np.testing.assert_array_equal(others, squares.argsort(axis=1, kind="stable")[:, 1 : k + 1])
 
 
 def test_an_outdated_library_is_not_used(monkeypatch):

@@ -25,7 +25,7 @@ from sheafops.geometry.cloud._sampling import (
 )
 from sheafops.geometry.cloud._tangents import Tangents, tangent_geometry
 from sheafops.geometry.mesh._mesh import Mesh
-from sheafops.geometry.triangles._triangulate import triangulate
+from sheafops.geometry.triangles._triangulate import no_surface, triangulate
 
 # The default cutoff, beyond which a Gaussian adds little to a neighbourhood.
 _CUTOFF = 3.0
@@ -172,7 +172,7 @@ class PointCloud(Domain):
         A warning reports outliers, and a sample that is too coarse to trust.
 
         Raises:
-            ValueError: If the dimension is not 2, or the points form no surface.
+            ValueError: If the points form no surface, or a `dim` other than 2 was given.
 
         Examples:
             >>> from sheafops import finsler
@@ -181,12 +181,9 @@ class PointCloud(Domain):
             >>> mesh.faces.shape, round(float(mesh.volumes.sum()), 1)
             ((1996, 3), 12.5)
         """
-        if self.dim != 2:
-            raise ValueError(
-                f"triangles need a surface, but the cloud has dimension {self.dim}; "
-                "pass dim=2 to PointCloud if it is one, or else use finsler.stable_laplacian"
-            )
-        return triangulate(self.points, self.period, self._distinct, self._copies)
+        if self._given["dim"] not in (None, 2) or self.dim > 3 or self.points.shape[1] < 2:
+            raise no_surface(self.dim)
+        return triangulate(self.points, self.period, self._distinct, self._copies, self.dim)
 
     @property
     def _point_volumes(self) -> Float[np.ndarray, " u"]:

@@ -6,7 +6,7 @@ from importlib import resources
 
 import numpy as np
 
-_VERSION = 2
+_VERSION = 3
 
 
 @functools.cache
@@ -58,10 +58,10 @@ def corners(
     return found[:size], reach, steepness
 
 
-def fit(offsets: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    shares = np.empty(squares.shape)
-    _call("fit", squares.shape, offsets, squares, shares)
-    return shares
+def fit(offsets: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    shares, roundness = np.empty(squares.shape), np.empty(len(squares))
+    _call("fit", squares.shape, offsets, squares, shares, roundness)
+    return shares, roundness
 
 
 def select(faces: np.ndarray, edges: np.ndarray, wings: np.ndarray, sure: int) -> np.ndarray:

@@ -19,29 +19,27 @@ _PLATEAU = 1.3
 _THICK = 0.25
 # No point moves farther than this many deviations of the noise, which spares the sharp features.
 _FARTHEST = 4.0
-
-
-def _steps(patches: Patches) -> tuple[Float[np.ndarray, "b D"], Float[np.ndarray, " b"]]:
-    """The step from each point to a fitted quadratic, and its deviation under noise of size one."""
-    shares = loops().fit(patches.in_three_dimensions(), patches.squares)
-    deviations = np.sqrt(np.einsum("bk,bk->b", shares, shares) + shares.sum(axis=1) ** 2)
-    return np.einsum("bk,bki->bi", shares, patches.offsets), deviations
+# A patch of less roundness than this does not reach across scan lines.
+_ROUND = 0.2
 
 
 class _Scatter(NamedTuple):
     """What fits to k neighbours show at a typical point."""
 
     noise: float
+    nearest: float
     radius: float
     roundness: float
 
 
 def _scatter(search: Search, k: int) -> _Scatter:
     def measure(patches: Patches) -> np.ndarray:
-        steps, deviations = _steps(patches)
-        # Half of all normal deviates are smaller than 0.6745.
-        noise = np.linalg.norm(steps, axis=1) / (0.6745 * deviations + 1e-300)
-        return np.array([noise, np.sqrt(patches.squares[:, -1]), patches.roundness(k)])
+        shares, roundness = loops().fit(patches.in_three_dimensions(), patches.squares)
+        steps = np.linalg.norm(np.einsum("bk,bki->bi", shares, patches.offsets), axis=1)
+        # Noise of size one gives the steps these deviations. Half of all steps are below 0.6745.
+        deviations = np.sqrt((shares**2).sum(axis=1) + shares.sum(axis=1) ** 2)
+        noise = steps / (0.6745 * deviations + 1e-300)
+        return np.array([noise, *np.sqrt(patches.squares[:, [0, -1]].T), roundness])
 
     return _Scatter(*np.median(np.hstack(search.visit(search.sites.sample(512), k, measure)), 1))
 
@@ -55,15 +53,15 @@ def estimate_noise(search: Search) -> tuple[float, int]:
     counts = [k for k in (12, 24, 48, 96, 192, 384) if 4 * k <= len(search.sites)]
     scatter = functools.cache(functools.partial(_scatter, search))
     for k, wider in itertools.pairwise(counts):
-        noise, radius, roundness = scatter(k)
-        if roundness < 0.25:  # The patches lie along scan lines.
+        noise, nearest, radius, roundness = scatter(k)
+        if roundness < _ROUND:
             continue
         spacing = radius * np.sqrt(np.pi / k)
-        if noise < _NEGLIGIBLE * spacing:
+        if noise < _NEGLIGIBLE * min(spacing, 2 * nearest):
             break
         wide = scatter(wider)
         if wide.noise < _PLATEAU * noise and wide.noise < _THICK * wide.radius:
-            needed = 16 + 60 * wide.noise / spacing
+            needed = np.polyval([60, 40, 16], wide.noise / spacing)
             return wide.noise, min(int(max(needed, 1.5 * k)), len(search.sites) // 4)
         if noise < 0.7 * _THICK * radius:
             break
@@ -80,10 +78,12 @@ def denoising_steps(search: Search) -> Float[np.ndarray, "n D"] | None:
         return None
     moves = np.empty_like(search.sites.points)
 
-    def move(patches: Patches) -> None:
-        steps = _steps(patches)[0]
+    def move(patches: Patches, may_widen: bool) -> np.ndarray:
+        shares, roundness = loops().fit(patches.in_three_dimensions(), patches.squares)
+        steps = np.einsum("bk,bki->bi", shares, patches.offsets)
         lengths = np.linalg.norm(steps, axis=1, keepdims=True)
         moves[patches.rows] = steps / np.maximum(lengths / (_FARTHEST * noise), 1)
+        return (roundness < _ROUND / 2) & may_widen
 
-    search.visit(search.rows, k, move)
+    search.widen(k, move)
     return moves

@@ -28,16 +28,6 @@ class Patches(NamedTuple):
         values, vectors = np.linalg.eigh(units @ units.mT)
         return lengths * vectors[..., -3:] * np.sqrt(np.abs(values[:, None, -3:]))
 
-    def roundness(self, k: int) -> Float[np.ndarray, " b"]:
-        """The second principal variance of the k nearest over the first: zero along a line."""
-        offsets = self.offsets[:, :k] - self.offsets[:, :k].mean(axis=1, keepdims=True)
-        gram = offsets.mT @ offsets if offsets.shape[2] <= k else offsets @ offsets.mT
-        values = np.linalg.eigvalsh(gram)
-        return values[:, -2] / values[:, -1]
-
-    def subset(self, chosen: np.ndarray) -> "Patches":
-        return Patches(*(part[chosen] for part in self))
-
 
 def shortest(sites: Sites, vectors: Float[np.ndarray, "... D"]) -> Float[np.ndarray, "... D"]:
     """Differences of points, taken the shortest way round a periodic box."""

@@ -138,8 +138,13 @@ def corners(
 
 def fit(
     offsets: Float[np.ndarray, "b k 3"], squares: Float[np.ndarray, "b k"]
-) -> Float[np.ndarray, "b k"]:
-    """The share of each offset in the step that takes a point onto a fitted quadratic surface."""
+) -> tuple[Float[np.ndarray, "b k"], Float[np.ndarray, " b"]]:
+    """Fit a quadratic surface to each patch, by least squares with weights that fade outwards.
+
+    Returns:
+        The share of each offset in the step that takes the point onto that surface. The patch's
+        roundness: its second principal variance over its first, which is zero along a line.
+    """
     offsets = np.pad(offsets, [(0, 0), (1, 0), (0, 0)])  # The point itself counts too.
     scale = 1 / (1.01 * squares[:, -1:])
     weights = 1 - np.pad(squares, [(0, 0), (1, 0)]) * scale
@@ -149,7 +154,10 @@ def fit(
     terms = np.stack([np.ones_like(x), x, y, x * x, np.sqrt(2) * x * y, y * y], axis=1)
     weighted = terms * weights[:, None]
     gram = np.einsum("bik,bjk->bij", weighted, terms) + np.diag([0] + 5 * [_RIDGE])
-    return np.einsum("bi,bik->bk", np.linalg.solve(gram, np.eye(6)[0]), weighted[..., 1:])
+    shares = np.einsum("bi,bik->bk", np.linalg.solve(gram, np.eye(6)[0]), weighted[..., 1:])
+    covariance = gram[:, 1:3, 1:3] - gram[:, 1:3, :1] * gram[:, :1, 1:3] / gram[:, :1, :1]
+    second, first = np.linalg.eigvalsh(covariance).T
+    return shares, second / first
 
 
 def select(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from sheafops._base.threads import in_parallel
 from sheafops.geometry.cloud._neighbours import CHUNK, Sites
@@ -13,6 +13,9 @@ from sheafops.geometry.triangles._loops import loops
 from sheafops.geometry.triangles._patches import Patches, shortest
 
 Result = TypeVar("Result")
+
+# The most neighbours that a point may look at.
+_MOST = 512
 
 
 class Search:
@@ -34,6 +37,19 @@ class Search:
 
         size = max(1, CHUNK // (2 * k * max(3, self.sites.points.shape[1])))
         return in_parallel(work, np.array_split(rows, -(-len(rows) // size)))
+
+    def widen(self, k: int, visit: Callable[[Patches, bool], Bool[np.ndarray, " b"]]) -> None:
+        """Visit all patches, and then with twice the neighbours those for which `visit` asks.
+
+        Its second argument says whether it may ask.
+        """
+        rows, most = self.rows, min(_MOST, len(self.sites) - 1)
+
+        def unsettled(patches: Patches) -> np.ndarray:
+            return patches.rows[visit(patches, patches.others.shape[1] < most)]
+
+        while len(rows):
+            rows, k = np.concatenate(self.visit(rows, min(k, most), unsettled)), 2 * k
 
     def _nearest(self, rows: np.ndarray, k: int, asked: int) -> tuple[np.ndarray, ...]:
         """The k first of the `asked` nearest, or of more where a tie runs to the end of those."""

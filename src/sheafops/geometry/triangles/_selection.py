@@ -20,8 +20,10 @@ def _sides(sites: Sites, faces: np.ndarray) -> Float[np.ndarray, "t 3 D"]:
     return shortest(sites, np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1))
 
 
-def weigh(sites: Sites, votes: Votes) -> Float[np.ndarray, " t"]:
-    """Each triangle's weight: a half for each way to settle ties in which it is taken.
+def weigh(sites: Sites, votes: Votes) -> tuple[Float[np.ndarray, " t"], Bool[np.ndarray, " n"]]:
+    """Each triangle's weight, and the points at which the triangles leave a crack.
+
+    The weight is a half for each way to settle ties in which the triangle is taken.
 
     Triangles that all their corners proposed never overlap. The others fill the gaps between them,
     those with more votes first, and then those with smaller circumcircles.
@@ -40,14 +42,17 @@ def weigh(sites: Sites, votes: Votes) -> Float[np.ndarray, " t"]:
     wings /= heights[..., None]
     by_size = np.argsort(np.sqrt(squares[:, 1]) * np.sqrt(squares[:, 2]) / heights[:, 0])
     keys = faces[:, [1, 0, 0]].astype(np.int64) * len(sites) + faces[:, [2, 2, 1]]
-    edges = np.unique(keys, return_inverse=True)[1]
+    keys, edges = np.unique(keys, return_inverse=True)
 
     weights[near] = 0
+    cracked = np.zeros(len(sites), bool)
     for counts in votes.counts[:, near[by_size]]:
         order = np.concatenate([by_size[counts == count] for count in (3, 2, 1)])
         taken = loops().select(faces[order], edges[order], wings[order], np.sum(counts == 3))
         weights[near[order[taken]]] += 0.5
-    return weights
+        is_open = np.bincount(edges[order[taken]].ravel(), minlength=len(keys)) == 1
+        cracked[np.concatenate(np.divmod(keys[is_open], len(sites)))] = True
+    return weights, cracked & disputed & votes.closed
 
 
 def on_surface(sites: Sites, votes: Votes, taken: Bool[np.ndarray, " t"]) -> Bool[np.ndarray, " n"]:

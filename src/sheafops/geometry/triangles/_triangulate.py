@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from sheafops.geometry._arguments import list_rows
 from sheafops.geometry.cloud._neighbours import Sites
@@ -15,8 +15,10 @@ from sheafops.geometry.triangles._votes import vote
 
 # A point is unresolved if a neighbour leaves its tangent plane at an angle of this squared sine.
 _STEEP = 0.5
-# A sample is too coarse if more than this share of its points is unresolved.
-_COARSE = 0.05
+# The shares of unresolved points that make a sample too coarse, and that show it to be a solid.
+_COARSE, _SOLID = 0.03, 0.4
+# The share of points on a boundary beyond which a surface has fallen into strips.
+_FRAYED = 0.2
 
 
 def triangulate(
@@ -24,8 +26,13 @@ def triangulate(
     period: tuple[float | None, ...] | None,
     sites: Sites,
     copies: Int[np.ndarray, " n"] | None,
+    dim: int,
 ) -> Mesh:
-    """The mesh of a cloud whose rows `copies` takes to the distinct points `sites`."""
+    """The mesh of a cloud whose rows `copies` takes to the distinct points `sites`.
+
+    Scan lines can pass for curves, and a coarse surface for a solid. So an estimate `dim` of 1 or 3
+    is overruled if the triangles fit together.
+    """
     site_of = np.arange(len(points)) if copies is None else copies
     row_of = np.unique(site_of, return_index=True)[1]
     search = Search(sites)
@@ -34,20 +41,25 @@ def triangulate(
         sites = Sites(sites.points + steps, sites.period)
         search = Search(sites)
 
-    votes = vote(search)
-    weights = weigh(sites, votes)
+    votes = vote(search, is_noisy=steps is not None)
+    weights, cracked = weigh(sites, votes)
     kept = (weights > 0) & on_surface(sites, votes, weights > 0)[votes.faces].all(axis=1)
     faces, weights = votes.faces[kept], weights[kept]
     if not len(faces):
-        raise ValueError(
-            "the points form no surface: they lie along curves, or are too few; "
-            "give more points, or use finsler.stable_laplacian"
-        )
+        raise no_surface(dim)
 
     used = np.bincount(faces.ravel(), minlength=len(sites)) > 0
     hosts, gaps = _nearest_used(sites, used)
     outliers = gaps > votes.rims[hosts]
-    _warn(outliers[site_of], ~outliers & (~used | (votes.steepness > _STEEP)))
+    unresolved = ~used | cracked | (votes.steepness > _STEEP)
+    _judge(dim, unresolved[~outliers].mean(), 1 - votes.closed[~outliers].mean(), used.sum())
+    if len(rows := np.flatnonzero(outliers[site_of])):
+        warnings.warn(
+            f"{len(rows)} of {len(points)} points are outliers, far from the surface "
+            f"({list_rows(rows)}). Each counts as a copy of the nearest point on it; "
+            "remove them if that is not what you want",
+            stacklevel=3,
+        )
 
     positions = points[row_of] if steps is None else points[row_of] + steps
     vertex_of = (used.cumsum() - 1)[hosts]
@@ -64,18 +76,40 @@ def _nearest_used(sites: Sites, used: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return hosts, gaps
 
 
-def _warn(outliers: Bool[np.ndarray, " n"], unresolved: Bool[np.ndarray, " u"]) -> None:
-    if outliers.any():
-        warnings.warn(
-            f"{outliers.sum()} of {len(outliers)} points are outliers, far from the surface "
-            f"({list_rows(np.flatnonzero(outliers))}). Each counts as a copy of the nearest point "
-            "on it; remove them if that is not what you want",
-            stacklevel=4,
+def _judge(dim: int, unresolved: float, boundary: float, n: int) -> None:
+    """Refuse or warn, given the shares of the n points that are unresolved and on a boundary."""
+    # A square has 4√n points on its boundary.
+    is_frayed = boundary > _FRAYED + 4 / np.sqrt(n)
+    if dim != 2 and (unresolved > _SOLID or (dim == 1 and boundary > _FRAYED)):
+        raise no_surface(dim)
+    remedy = "give more points, or use finsler.Mesh if you have faces"
+    if unresolved > _COARSE:
+        problem = (
+            f"the sample is too coarse to trust: near {unresolved:.0%} of the points, the surface "
+            f"is rough, thin or sharply bent at the scale of their spacing; {remedy}"
         )
-    if unresolved.mean() > _COARSE:
-        warnings.warn(
-            f"the sample is too coarse to trust: near {unresolved.mean():.0%} of the points, the "
-            "surface is rough, thin or sharply bent at the scale of their spacing; "
-            "give more points, or use finsler.Mesh if you have faces",
-            stacklevel=4,
+    elif is_frayed:
+        problem = (
+            f"the sample is too coarse to trust: {boundary:.0%} of the points lie on a boundary, "
+            f"so gaps between them may have become holes; {remedy}"
         )
+    elif dim != 2:
+        problem = (
+            f"the cloud seems to have dimension {dim}, but its points do form a surface; "
+            "pass dim=2 to PointCloud if it is one"
+        )
+    else:
+        return
+    warnings.warn(problem, stacklevel=4)
+
+
+def no_surface(dim: int) -> ValueError:
+    if dim == 2:
+        return ValueError(
+            "the points form no surface: they lie along curves, or are too few; "
+            "give more points, or use finsler.stable_laplacian"
+        )
+    return ValueError(
+        f"triangles need a surface, but the cloud has dimension {dim}; "
+        "pass dim=2 to PointCloud if it is one, or else use finsler.stable_laplacian"
+    )
