@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from sheafops.geometry._arguments import list_rows
 from sheafops.geometry.cloud._neighbours import Sites
+from sheafops.geometry.cloud._sampling import spectra
 from sheafops.geometry.mesh._mesh import Mesh, sampled_mesh
 from sheafops.geometry.triangles._noise import denoising_steps
 from sheafops.geometry.triangles._search import Search
@@ -17,6 +18,8 @@ from sheafops.geometry.triangles._votes import vote
 _STEEP = 0.5
 # The shares of unresolved points that make a sample too coarse, and that show it to be a solid.
 _COARSE, _SOLID = 0.03, 0.4
+# A solid lattice splits into sheets that fit together, but its patches are thicker than this.
+_THICK = 0.28
 # The share of points on a boundary beyond which a surface has fallen into strips.
 _FRAYED = 0.2
 
@@ -33,6 +36,8 @@ def triangulate(
     Scan lines can pass for curves, and a coarse surface for a solid. So an estimate `dim` of 1 or 3
     is overruled if the triangles fit together.
     """
+    if dim == 3 and _thickness(sites) > _THICK:
+        raise no_surface(dim)
     site_of = np.arange(len(points)) if copies is None else copies
     row_of = np.unique(site_of, return_index=True)[1]
     search = Search(sites)
@@ -65,6 +70,14 @@ def triangulate(
     vertex_of = (used.cumsum() - 1)[hosts]
     mesh = Mesh(points, row_of[faces], weights=weights, period=period)
     return sampled_mesh(mesh, vertex_of[site_of], positions[hosts[site_of]])
+
+
+def _thickness(sites: Sites) -> float:
+    """The third principal variance of a typical small neighbourhood, over the first."""
+    rows = sites.sample(512)
+    others = sites.nearest(rows, min(12, len(sites) - 1))[1]
+    offsets = sites.offsets(rows, np.column_stack([rows, others]))
+    return float(np.median(spectra(offsets - offsets.mean(axis=2, keepdims=True))[:, 2]))
 
 
 def _nearest_used(sites: Sites, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
