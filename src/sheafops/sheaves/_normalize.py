@@ -18,6 +18,7 @@ from sheafops.sparse.internal import (
     add_at,
     blockwise,
     entry_product,
+    inverse_root,
     matrix_power,
 )
 from sheafops.topology import CellComplex

@@ -20,6 +20,7 @@ from sheafops._base.host import (
     array_module,
     eagerly,
     gathered,
+    inverse_permutation,
     is_concrete,
     offsets_of,
     on_device,
@@ -82,7 +83,13 @@ class BlockSparse(AbstractMatrix):
         """The blocks in row order."""
         if self.blocks is not None:
             return self.blocks
-        return eagerly(_mirrored, self.pattern.T, self.mirror)
+        assert self.mirror is not None
+        if not is_concrete(self):
+            return _mirrored(self.pattern.T, self.mirror)
+        order = (
+            self.pattern.order if self.pattern.flipped else inverse_permutation(self.pattern.order)
+        )
+        return on_device(gathered(_blocks.transpose(np.asarray(self.mirror)), order))
 
     def identity(self) -> Identity:
         """Equal for matrices that are made of the very same arrays."""

@@ -260,6 +260,6 @@ def require_known(caller: str, complex: CellComplex) -> None:
 def require_complex(complex: object) -> None:
     if not isinstance(complex, CellComplex):
         raise ValueError(
-            f"expected a CellComplex, not {type(complex).__name__}; build one with "
-            "so.CellComplex.from_edges or so.CellComplex.from_networkx"
+            f"expected a CellComplex of sheafops, not {type(complex).__name__}; build one with "
+            "so.CellComplex.from_edges, from_networkx or, for GUDHI and TopoNetX, from_simplices"
         )
