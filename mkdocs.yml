@@ -75,6 +75,7 @@ nav:
       - architecture.md
   - Results:
       - paper.md
+      - papers.md
       - performance.md
   - Reference:
       - api/sheaves.md
