@@ -20,6 +20,7 @@ PARTS = (
     "finsler_training",
     "sheaf_networks",
     "scale",
+    "command",
 )
 
 

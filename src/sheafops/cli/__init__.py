@@ -1,6 +1,8 @@
 """The `sheafops` command. Nothing here imports JAX until a subcommand runs."""
 
 import argparse
+import atexit
+import gc
 import re
 import sys
 import warnings
@@ -34,7 +36,10 @@ def _report(kind: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. A user's mistake gives one line on stderr and the exit status 2."""
-    parser = _Parser(prog="sheafops", description="Heat on point clouds; sheaf networks on graphs.")
+    if argv is None:  # The process is ours. Collecting the objects of imports costs it a second.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
+    parser = _Parser(prog="sheafops", description="Heat on shapes; sheaf networks on graphs.")
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _heat.add_parser(commands)

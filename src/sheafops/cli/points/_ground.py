@@ -26,14 +26,14 @@ def looks_solid(points: Float[np.ndarray, "n 3"]) -> bool:
     return bool(np.mean(np.ptp(points[others, 2], axis=1) > 4 * distances[:, -1]) > 0.1)
 
 
-def suggest_ground(file: Input, arguments: argparse.Namespace) -> None:
+def suggest_ground(file: Input, arguments: argparse.Namespace, dim: int) -> None:
     """Warn if the file has a ground class, and what stands on the ground is in the way."""
     path = as_path(arguments.points)
     if arguments.classes or (file.frame is None and not _mentions_classes(path)):
         return
     with suppress(ValueError), doubts_held():
         ground = in_classes(path, GROUND, arguments.decimal)[file.kept]
-        if not ground.all() and looks_solid(file.points[file.kept]):
+        if not ground.all() and (dim == 3 or looks_solid(file.points[file.kept])):
             warnings.warn(
                 "the cloud looks solid, as trees and buildings make it; for the terrain alone, "
                 f"add --classes {GROUND}, which keeps the {ground.sum()} ground points",

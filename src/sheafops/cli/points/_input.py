@@ -3,7 +3,7 @@
 import argparse
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -46,9 +46,13 @@ def read_input(
     check_outputs(outputs, [arguments.points, *other_inputs])
     with reading(arguments.points) as file:
         scan, faces = read_scan(file, arguments.columns, arguments.decimal), None
-        if needs_faces or (arguments.out or "").lower().endswith(".ply"):
-            with suppress(() if needs_faces else ValueError):  # pyright: ignore[reportArgumentType]
+        try:
+            if needs_faces or (arguments.out or "").lower().endswith(".ply"):
                 faces = faces_of(scan)
+        except ValueError as error:
+            if needs_faces:
+                raise
+            warnings.warn(f"--out is written without the faces: {error}", stacklevel=1)
         count, ambient = scan.points.shape
         is_kept = np.ones(count, bool) if scan.valid is None else scan.valid
         if arguments.classes:

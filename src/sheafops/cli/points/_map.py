@@ -30,8 +30,9 @@ def is_terrain(points: Float[np.ndarray, "n D"]) -> bool:
     """Whether a view from above shows the shape: it is low, or has one height at each place."""
     if points.shape[1] != 3 or len(points) < 100:
         return False
-    narrowest = np.sqrt(max(np.linalg.eigvalsh(np.cov(points[:, :2].T))[0], 0))
-    return bool(points[:, 2].std() < narrowest * (0.4 if looks_solid(points) else 3))
+    narrowest, widest = np.sqrt(np.abs(np.linalg.eigvalsh(np.cov(points[:, :2].T))))
+    is_low = points[:, 2].std() < narrowest * (0.4 if looks_solid(points) else 3)
+    return bool(is_low and narrowest > 10 * _FINEST * widest)
 
 
 def draw_map(ax: Axes, points: np.ndarray, values: np.ndarray, frame: Frame, **style: Any) -> None:
@@ -47,6 +48,8 @@ def draw_map(ax: Axes, points: np.ndarray, values: np.ndarray, frame: Frame, **s
     field(relief, values[rows], view=(90, -90), up="z", ax=ax, **style)
     scene, notes = scene_of(ax), ["lit from the north-west"]
     assert scene is not None
+    if frame.unit is None:
+        notes.append("y is taken for north")
     if stretch > 1:
         notes.append(f"relief exaggerated {stretch:g} times")
     if not looks_solid(points) and (step := _draw_contours(ax, scene, stretch)):
@@ -122,7 +125,7 @@ def _mark_grid(ax: Axes, scene: Scene, frame: Frame) -> None:
 
 
 def mark_scale(ax: Axes, frame: Frame) -> None:
-    """A bar of round length. The view has no perspective, so it holds all over the picture."""
+    """A bar of round length. The view has no perspective, so it holds at any depth."""
     length = _round_below(np.ptp(ax.get_xlim()) / 4)
     label, thickness = f"{length:g} {frame.unit or 'units'}", np.ptp(ax.get_xlim()) / 200
     look = {"color": INK, "frameon": False, "size_vertical": thickness, "label_top": True}

@@ -52,6 +52,7 @@ def draw(
         if shape.points.shape[1] == 3 and not is_map:
             _mark_axes(figure, scene, ("E", "N", "up") if frame else "xyz")
             if frame is not None:
+                ax.set_ylim(bottom=scene.canvas.extent[2] - 0.06 * scene.canvas.size)
                 mark_scale(ax, frame)
     if ax.get_legend_handles_labels()[0]:
         figure.legend(loc="outside lower center", ncols=3, frameon=False)

@@ -31,10 +31,12 @@ def build_shape(
 ) -> Shape:
     """The kept rows: a mesh under the scheme "mesh", and under "auto" if they form a surface."""
     points = file.points[file.kept]
+    if scheme == "mesh" and points.shape[1] < 2:
+        raise ValueError("triangles need points with two or more coordinates, but these have one")
     if scheme in ("auto", "mesh") and _has_faces(file):
         return Mesh(points, file.faces)  # pyright: ignore[reportArgumentType]
     cloud = PointCloud(points, 2 if scheme == "mesh" else dim, epsilon)
-    suggest_ground(file, arguments)
+    suggest_ground(file, arguments, cloud.dim)
     if scheme not in ("auto", "mesh") or cloud.dim != 2:
         return cloud
     try:
@@ -54,11 +56,12 @@ def _has_faces(file: Input) -> bool:
 def describe(file: Input, shape: Shape, *, chose_dim: bool = False) -> None:
     """Print what was read and built."""
     count, ambient = file.points.shape
-    copies, notes = copies_of(shape), []
-    if len(shape) < count:
-        notes.append(f"{len(shape)} used")
-    if copies is not None and copies.max() + 1 < len(shape):
-        notes.append(f"{copies.max() + 1} distinct")
+    notes = [f"{len(shape)} used"] if len(shape) < count else []
+    if (copies := copies_of(shape)) is not None:
+        # A triangulation counts its outliers as copies too, and has warned of them.
+        twins = shape.points[np.bincount(copies)[copies] > 1]
+        if repeats := len(twins) - len(np.unique(twins, axis=0)):
+            notes.append(f"{len(shape) - repeats} distinct")
     note = f" ({', '.join(notes)})" if notes else ""
     say("points", f"{count}{note} in {ambient}D")
     say("dimension", str(shape.dim), chosen=chose_dim)

@@ -12,7 +12,7 @@ import numpy as np
 from sheafops.io.points._columns import Columns, choose
 from sheafops.io.points._scan import Scan
 from sheafops.io.scans._frames import frame_of_text
-from sheafops.io.scans._shared import AXES, check_count, has_map_axes, parsing, pick
+from sheafops.io.scans._shared import AXES, check_count, frame_of_columns, parsing, pick
 
 if TYPE_CHECKING:
     from pye57 import E57, ScanHeader
@@ -41,7 +41,7 @@ def read_e57(file: Path, columns: Columns) -> Scan:
             tables = [_table(source, header, extras) for header in headers]
     scan = pick(names, columns, lambda name: np.concatenate([table[name] for table in tables]))
     valid = np.concatenate([np.isfinite(table["x"]) for table in tables])
-    frame = frame_of_text(system) if has_map_axes(scan) else None
+    frame = frame_of_columns(scan, frame_of_text(system))
     if frame is None or frame.unit is None:  # A scanner's own axes say nothing of north.
         return scan._replace(remarks=[system] * system.upper().startswith("EPSG"), valid=valid)
     return scan._replace(frame=frame, valid=valid)

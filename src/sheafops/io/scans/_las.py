@@ -9,7 +9,7 @@ from sheafops.io._files import truncated
 from sheafops.io.points._columns import Columns, choose
 from sheafops.io.points._scan import Frame, Scan
 from sheafops.io.scans._frames import frame_of_keys, frame_of_text
-from sheafops.io.scans._shared import AXES, check_count, has_map_axes, parsing, pick
+from sheafops.io.scans._shared import AXES, check_count, frame_of_columns, parsing, pick
 
 if TYPE_CHECKING:
     from laspy import LasHeader
@@ -44,7 +44,7 @@ def read_las(file: Path, columns: Columns) -> Scan:
     if len(scan.points) != count:
         raise truncated(f"its header claims {count} points, but it holds {len(scan.points)}")
     valid = np.concatenate(parts["withheld"]) == 0
-    return scan._replace(frame=_frame(header) if has_map_axes(scan) else None, valid=valid)
+    return scan._replace(frame=frame_of_columns(scan, _frame(header)), valid=valid)
 
 
 def _frame(header: "LasHeader") -> Frame | None:

@@ -9,7 +9,7 @@ from sheafops.io._exact import without_rounding
 from sheafops.io._files import truncated
 from sheafops.io._limits import check_size
 from sheafops.io.points._columns import Columns, choose
-from sheafops.io.points._scan import Scan
+from sheafops.io.points._scan import Frame, Scan
 
 AXES = ("x", "y", "z")
 
@@ -39,6 +39,7 @@ def pick(names: Sequence[str], columns: Columns, read: Callable[[str], np.ndarra
     return Scan(np.stack([without_rounding(read(name)) for name in chosen], axis=1), chosen)
 
 
-def has_map_axes(scan: Scan) -> bool:
-    """Whether the chosen columns start with x and y, which a coordinate system describes."""
-    return tuple(scan.names) in (AXES, AXES[:2], ("y", "x"), ("y", "x", "z"))
+def frame_of_columns(scan: Scan, frame: Frame | None) -> Frame | None:
+    """The file's frame, if it describes the chosen columns. Degrees are degrees in either order."""
+    is_swapped = set(scan.names[:2]) == {"x", "y"} and frame is not None and frame.unit == "deg"
+    return frame if is_swapped or tuple(scan.names) in (AXES, AXES[:2]) else None
