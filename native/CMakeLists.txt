@@ -16,8 +16,8 @@ target_compile_options(_kernels PRIVATE -O2 -ffp-contract=fast -Wno-psabi)
 set_target_properties(_kernels PROPERTIES PREFIX "" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden)
 install(TARGETS _kernels LIBRARY DESTINATION sheafops/sparse)
 
-# The triangulator needs none of XLA's headers, and is called through ctypes.
-add_library(_triangles MODULE triangles.cc)
+# The loops over triangles need none of XLA's headers, and are called through ctypes.
+add_library(_triangles MODULE triangles.cc fronts.cc)
 target_compile_features(_triangles PRIVATE cxx_std_17)
 target_compile_options(_triangles PRIVATE -O3 -ffp-contract=off)
 set_target_properties(_triangles PROPERTIES PREFIX "" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden)

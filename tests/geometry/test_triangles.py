@@ -187,7 +187,7 @@ def test_both_paths_give_the_same_triangles(points, period, monkeypatch):
     monkeypatch.delenv("SHEAFOPS_BACKEND", raising=False)
     native = cloud.triangulate()
     monkeypatch.setenv("SHEAFOPS_BACKEND", "jax")
-    monkeypatch.setattr(_native, "_call", None)
+    monkeypatch.setattr(_native, "call_compiled", None)
     portable = cloud.triangulate()
     assert weighted(native) == weighted(portable)
     np.testing.assert_allclose(native.volumes, portable.volumes, rtol=1e-6)
@@ -207,7 +207,7 @@ def test_the_search_orders_neighbours_by_distance_and_then_by_row(k, backend):
 def test_an_outdated_library_is_not_used(monkeypatch):
     monkeypatch.setattr(_native, "_VERSION", -1)
     monkeypatch.setattr(_native, "library", _native.library.__wrapped__)
-    monkeypatch.setattr(_native, "_call", None)
+    monkeypatch.setattr(_native, "call_compiled", None)
     monkeypatch.delenv("SHEAFOPS_BACKEND", raising=False)
     cloud = PointCloud(sphere(200))
     assert cloud.triangulate().weights.sum() == 2 * 200 - 4

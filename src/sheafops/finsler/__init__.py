@@ -9,6 +9,7 @@ from sheafops.finsler.learning._network import Network
 from sheafops.finsler.norms._learnable import Learnable, NeuralNorm
 from sheafops.finsler.norms._norm import Norm
 from sheafops.finsler.norms._norms import Euclidean, Lp, Randers, Riemannian
+from sheafops.finsler.travel._distance import distance
 from sheafops.geometry import Mesh, PointCloud
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "Randers",
     "Riemannian",
     "connection_sheaf",
+    "distance",
     "energy",
     "fit",
     "gradient",

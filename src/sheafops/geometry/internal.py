@@ -1,6 +1,6 @@
 """What the library's other packages use of `geometry`. It is not public, and may change."""
 
-from sheafops.geometry._arguments import as_float64, as_length, require_resolved
+from sheafops.geometry._arguments import as_float64, as_length, list_rows, require_resolved
 from sheafops.geometry._domain import Domain, components_of, copies_of, first_rows, has_repeats
 from sheafops.geometry.cloud._cloud import neighbor_count, settings_of
 from sheafops.geometry.cloud._conductances import conductances
@@ -13,3 +13,5 @@ from sheafops.geometry.mesh._mesh import (
     surface_of,
 )
 from sheafops.geometry.mesh._surface import Surface
+from sheafops.geometry.triangles._loops import is_compiled
+from sheafops.geometry.triangles._native import call_compiled

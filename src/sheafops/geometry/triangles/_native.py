@@ -19,7 +19,7 @@ def library() -> ctypes.CDLL | None:
         return None
 
 
-def _call(name: str, sizes: tuple[int, ...], *arrays: np.ndarray) -> int:
+def call_compiled(name: str, sizes: tuple[int, ...], *arrays: np.ndarray) -> int:
     """Call a function of sizes and then arrays. Other threads run meanwhile."""
     function = getattr(library(), f"sheafops_{name}")
     packed = [np.ascontiguousarray(array) for array in arrays]
@@ -36,7 +36,7 @@ class Tree:
         self._sites["point"], self._sites["row"] = self._points, np.arange(n)
         # Leaves hold at least 8 points, so the nodes above them are numbered below n / 8.
         self._splits = np.empty(n // 8 + 2, [("at", np.float64), ("axis", np.int64)])
-        _call("tree", (n,), self._sites, self._splits)
+        call_compiled("tree", (n,), self._sites, self._splits)
         self.rows = self._sites["row"].copy()
 
     def nearest(self, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -44,7 +44,7 @@ class Tree:
         shape = len(rows), k
         others, offsets, squares = np.empty(shape, np.int64), np.empty((*shape, 3)), np.empty(shape)
         inputs = self._sites, self._splits, self._points.take(rows, axis=0)
-        _call("nearest", (*shape, len(self.rows)), *inputs, others, offsets, squares)
+        call_compiled("nearest", (*shape, len(self.rows)), *inputs, others, offsets, squares)
         return others, offsets[..., : self._ambient], squares
 
 
@@ -54,18 +54,20 @@ def corners(
     count, k = squares.shape
     found = np.empty((2 * count * (k + 5), 4), np.int32)
     reach, steepness = np.empty((2, count))
-    size = _call("corners", (count, k), offsets, squares, shifts, rims, found, reach, steepness)
+    size = call_compiled(
+        "corners", (count, k), offsets, squares, shifts, rims, found, reach, steepness
+    )
     return found[:size], reach, steepness
 
 
 def fit(offsets: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     shares, roundness = np.empty(squares.shape), np.empty(len(squares))
-    _call("fit", squares.shape, offsets, squares, shares, roundness)
+    call_compiled("fit", squares.shape, offsets, squares, shares, roundness)
     return shares, roundness
 
 
 def select(faces: np.ndarray, edges: np.ndarray, wings: np.ndarray, sure: int) -> np.ndarray:
     taken = np.empty(len(faces), bool)
     sizes = len(faces), sure, faces.max(initial=0) + 1, edges.max(initial=0) + 1, wings.shape[2]
-    _call("select", sizes, faces.astype(np.int32), edges.astype(np.int32), wings, taken)
+    call_compiled("select", sizes, faces.astype(np.int32), edges.astype(np.int32), wings, taken)
     return taken

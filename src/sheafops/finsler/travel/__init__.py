@@ -1,0 +1,1 @@
+"""Travel times on a mesh, under any norm."""
