@@ -62,6 +62,7 @@ nav:
       - analysis.md
       - surfaces.md
       - point-clouds.md
+      - triangles.md
       - choosing.md
       - diffusion.md
       - layers.md

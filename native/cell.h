@@ -28,8 +28,9 @@ class Cell {
     const double r = 2 * rim;
     corners_[0] = {r, r, -1}, corners_[1] = {-r, r, -1};
     corners_[2] = {-r, -r, -1}, corners_[3] = {r, -r, -1};
-    size_ = 4;
-    for (int j = 0; j < patch.k; ++j) {
+    size_ = 4, farthest_ = INFINITY;
+    // A neighbour beyond twice the farthest corner cuts nothing. The margin covers the shifts.
+    for (int j = 0; j < patch.k && patch.squares[j] < 4.01 * farthest_; ++j) {
       const Vector& d = patch.offsets[j];
       Clip(Dot(d, plane.u), Dot(d, plane.v), (patch.squares[j] + sign * shifts[j]) / 2, j);
     }
@@ -57,7 +58,8 @@ class Cell {
 
  private:
   static double Angle(const Corner& a, const Corner& b) {
-    return std::atan2(a.x * b.y - a.y * b.x, a.x * b.x + a.y * b.y);
+    const double sine = a.x * b.y - a.y * b.x;
+    return sine == 0 ? 0 : std::atan2(sine, a.x * b.x + a.y * b.y);
   }
 
   void Clip(double x, double y, double bound, int side) {
@@ -78,12 +80,14 @@ class Cell {
       spare_[size++] = {a.x + t * (b.x - a.x), a.y + t * (b.y - a.y), inside ? side : a.side};
     }
     corners_.swap(spare_);
-    size_ = size;
+    size_ = size, farthest_ = 0;
+    for (int i = 0; i < size_; ++i) farthest_ = std::max(farthest_, corners_[i].Square());
   }
 
   std::vector<Corner> corners_, spare_;
   std::vector<double> excess_;
   int size_ = 0;
+  double farthest_ = 0;  // The squared distance to the farthest corner.
 };
 
 }  // namespace sheafops

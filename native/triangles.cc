@@ -15,7 +15,7 @@ namespace sheafops {
 namespace {
 
 constexpr int kPlaneNeighbours = 12, kWide = 32, kFirstVote = 1, kSecondVote = 4;
-constexpr double kSteep = 0.05, kSmaller = 1e-6, kRidge = 1e-6, kFolded = 0.8;
+constexpr double kSteep = 0.05, kSmaller = 1e-6, kHandicap = 1e-9, kRidge = 1e-6, kFolded = 0.8;
 
 Vector FirstNormal(const Patch& patch) {
   Moments moments;
@@ -40,15 +40,21 @@ double Steepness(const Patch& patch, const Cell& cell, const Vector& normal) {
   return most;
 }
 
+// The normal of a triangle, and a factor on its cell's area that settles ties between triangles.
+struct Candidate {
+  Vector normal;
+  double handicap;
+};
+
 // The normals of the triangles that a cell proposes.
-void CornerNormals(const Patch& patch, const Cell& cell, std::vector<Vector>& normals) {
+void CornerNormals(const Patch& patch, const Cell& cell, std::vector<Candidate>& normals) {
   normals.clear();
   for (int c = 0; c < cell.size(); ++c) {
     const int a = cell[c].side, b = cell.After(c).side;
     if (a < 0 || b < 0) continue;
     const Vector normal = Cross(patch.offsets[a], patch.offsets[b]);
     if (Square(normal) > kSmaller * patch.squares[a] * patch.squares[b]) {
-      normals.push_back(Unit(normal));
+      normals.push_back({Unit(normal), 1 + kHandicap * (a * a + b * b + a * b)});
     }
   }
 }
@@ -104,7 +110,7 @@ EXPORT int64_t sheafops_corners(int64_t count, int64_t k, const Vector* offsets,
                                 const double* squares, const double* shifts, const double* rims,
                                 int32_t* corners, double* reach, double* steepness) {
   Cell best(k), trial(k);
-  std::vector<Vector> normals;
+  std::vector<Candidate> normals;
   int64_t found = 0;
   for (int64_t i = 0; i < count; ++i, shifts += k) {
     const Patch patch{offsets + k * i, squares + k * i, static_cast<int>(k)};
@@ -114,9 +120,9 @@ EXPORT int64_t sheafops_corners(int64_t count, int64_t k, const Vector* offsets,
     if (Steepness(patch, best, normal) > kSteep) {
       double least = best.Area(rim) * (1 - kSmaller);
       CornerNormals(patch, best, normals);
-      for (const Vector& other : normals) {
+      for (const auto& [other, handicap] : normals) {
         trial.Cut(patch, shifts, 1, rim, Plane(other));
-        if (const double area = trial.Area(rim); area < least) {
+        if (const double area = trial.Area(rim) * handicap; area < least) {
           least = area, normal = other;
           std::swap(best, trial);
         }

@@ -175,6 +175,7 @@ def test_what_is_no_surface_is_refused(points, dim, message):
         (turned(sphere(300), 6), None),
         (manifolds.Torus(1.0, 0.15).sample(400), None),
         (scan_lines()[::3], None),
+        (np.vstack([sphere(40) * [3, 1, height] for height in (0.3, -0.3)]), None),
         (grid(np.arange(12.0), np.arange(9.0)), (12, None)),
         (np.random.default_rng(0).random((300, 2)), 1.0),
     ],

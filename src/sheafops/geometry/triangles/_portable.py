@@ -13,7 +13,8 @@ FIRST_VOTE, SECOND_VOTE = 1, 4
 _PLANE_NEIGHBOURS, _WIDE = 12, 32
 # Other planes are tried if a neighbour rises from the first at an angle of this squared sine.
 _STEEP = 0.05
-_SMALLER = 1e-6
+# Ties between planes go to the fitted one, and then to the triangle of the nearest neighbours.
+_SMALLER, _HANDICAP = 1e-6, 1e-9
 _RIDGE = 1e-6
 # Two triangles on an edge overlap if the angle between them has a larger cosine than this.
 _FOLDED = 0.8
@@ -106,6 +107,7 @@ def _best_normals(
         if sound.any():
             rows, others = rows[sound], others[sound] / lengths[sound, None]
             areas = _cut(offsets[rows], shifted[rows], rims[rows], others).area(rims[rows])
+            areas *= 1 + _HANDICAP * (a * a + b * b + a * b)[sound]
             better = areas < least[rows]
             least[rows[better]], normals[rows[better]] = areas[better], others[better]
     return normals

@@ -29,7 +29,7 @@ def weigh(sites: Sites, votes: Votes) -> tuple[Float[np.ndarray, " t"], Bool[np.
     those with more votes first, and then those with smaller circumcircles.
     """
     disputed = np.zeros(len(sites), bool)
-    disputed[votes.faces[((votes.counts % 3) != 0).any(axis=0)]] = True
+    disputed[votes.faces[((votes.counts == 1) | (votes.counts == 2)).any(axis=0)]] = True
     weights = (votes.counts == 3).mean(axis=0)
     near = np.flatnonzero(disputed[votes.faces].any(axis=1))
     faces = votes.faces[near]
@@ -67,9 +67,9 @@ def on_surface(sites: Sites, votes: Votes, taken: Bool[np.ndarray, " t"]) -> Boo
 
     sizes = np.bincount(pieces)
     # Outliers that fill a volume form sparse pieces, on whose triangles they seldom agree.
-    sparse_ = np.bincount(pieces, votes.rims > 2 * np.median(votes.rims)) > sizes / 2
+    is_sparse = np.bincount(pieces, votes.rims > 2 * np.median(votes.rims)) > sizes / 2
     disputed = np.bincount(pieces[faces[:, 0]], doubtful - 0.5, len(sizes)) > 0
-    kept = (sizes >= min(_SMALLEST_PIECE, max(3, n // 8))) & ~(sparse_ & disputed)
+    kept = (sizes >= min(_SMALLEST_PIECE, max(3, n // 8))) & ~(is_sparse & disputed)
     return kept[pieces]
 
 

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.spatial import KDTree
 
 from sheafops.geometry._arguments import list_rows
 from sheafops.geometry.cloud._neighbours import Sites
@@ -84,7 +85,9 @@ def _nearest_used(sites: Sites, used: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """For each point, the nearest one that is in a triangle, and the distance to it."""
     hosts, gaps = np.arange(len(sites)), np.zeros(len(sites))
     if not used.all():
-        gaps[~used], nearest = sites.subset(used).tree.query(sites.points[~used])
+        # Large leaves make the tree quick to build, and it serves few searches.
+        tree = KDTree(sites.points[used], 256, False, balanced_tree=False, boxsize=sites.period)
+        gaps[~used], nearest = tree.query(sites.points[~used])
         hosts[~used] = np.flatnonzero(used)[nearest]
     return hosts, gaps
 
