@@ -14,10 +14,8 @@ def check_width(width: int) -> None:
         )
 
 
-def check_size(size: int, what: str = "it has") -> None:
+def check_size(size: int, what: str = "it has", remedy: str = "thin or split it first") -> None:
     """Refuse a file, or its contents once they are unpacked, of more bytes than the limit."""
     if size > MAX_FILE_BYTES:
-        raise ValueError(
-            f"{what} {size} bytes and the limit is {MAX_FILE_BYTES // 2**30} GiB; "
-            "thin or split the cloud first"
-        )
+        limit = MAX_FILE_BYTES // 2**30
+        raise ValueError(f"{what} {size} bytes and the limit is {limit} GiB; {remedy}")

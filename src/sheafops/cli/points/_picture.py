@@ -59,7 +59,7 @@ def draw(
     return figure
 
 
-def banded(largest: float) -> dict[str, Any]:
+def banded(largest: float) -> dict[str, object]:
     """Bands serve as contours, which show a lopsided spread. Cold is pale, to show the shape."""
     colors = colormaps["magma_r"](np.linspace(0, 0.9, _BANDS))
     colors[0] = (0.9, 0.89, 0.86, 1)

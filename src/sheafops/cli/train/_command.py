@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 MODELS = ("diffusion", "continuous", "convolution", "polynomial", "nonlinear", "gcn", "mlp")
 _MAPS = ("identity", "diagonal", "householder", "cayley", "exponential", "general", "connection")
-_SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+_SWITCH = {"action": argparse.BooleanOptionalAction}
 _SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "model": ("the network", {"choices": MODELS}),
     "maps": ("the kind of restriction map", {"choices": _MAPS}),

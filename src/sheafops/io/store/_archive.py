@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import ArrayLike
 
-from sheafops.io._limits import MAX_FILE_BYTES
+from sheafops.io._limits import check_size
 from sheafops.io.points._npy import read_header
 
 VERSION = 1
@@ -93,13 +93,13 @@ def write_archive(file: BinaryIO, record: Record, arrays: Arrays) -> None:
         for name, array in arrays.named.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 npy.write_array(member, array, allow_pickle=False)
-    _check_size(file.tell())
+    check_size(file.tell(), "the file takes", "save the object in parts")
 
 
 def read_archive(file: BinaryIO) -> tuple[Record, Arrays]:
     """The record of the saved object, and its arrays. Memory is bounded by the file's size."""
     start, size = file.read(4), file.seek(0, io.SEEK_END)
-    _check_size(size)
+    check_size(size, "the file takes", "save the object in parts")
     if not b"PK\x03\x04".startswith(start):
         raise _foreign()
     try:
@@ -122,14 +122,6 @@ def read_archive(file: BinaryIO) -> tuple[Record, Arrays]:
 
 def _foreign() -> ValueError:
     return ValueError("it is not a sheafops file; so.load reads only what so.save wrote")
-
-
-def _check_size(size: int) -> None:
-    if size > MAX_FILE_BYTES:
-        raise ValueError(
-            f"the file takes {size} bytes and the limit is {MAX_FILE_BYTES // 2**30} GiB; "
-            "save the object in parts"
-        )
 
 
 def _read_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> bytes:
