@@ -19,7 +19,7 @@ import sheafops as so
 def solve(F, b, proximal, rho=1.0, steps=200):
     """`proximal(p, ρ)` is the x that minimises f_v(x_v) + (ρ/2)‖x_v − p_v‖² at every node."""
     d = F.d()
-    pseudoinverse = so.inverse(d.T @ d) @ d.T
+    pseudoinverse = so.inverse(d)
 
     def step(_, state):
         z, y = state
