@@ -114,3 +114,8 @@ A = so.identify(X, X)
 def test_mistakes_name_their_cause(mistake, cause):
     with pytest.raises(ValueError, match=cause):
         mistake()
+
+
+def test_ragged_rows_are_refused_by_name():
+    with pytest.raises(ValueError, match="rows must be a flat array of integers"):
+        so.from_blocks([[0], [1, 2]], [0, 1], 1.0, so.space(3))

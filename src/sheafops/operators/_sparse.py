@@ -71,7 +71,10 @@ def from_blocks(
 
 
 def _cells(given: Values, what: str, space: Space) -> np.ndarray:
-    cells, count = array_module(given).asarray(given), space.num_cells
+    try:
+        cells, count = array_module(given).asarray(given), space.num_cells
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must be a flat array of integers") from error
     if cells.ndim != 1 or (cells.size and cells.dtype.kind not in "iu"):
         raise ValueError(
             f"{what} must be a flat array of integers, not {cells.dtype} of shape {cells.shape}"
