@@ -21,31 +21,24 @@ PARTS = so.Sheaf.constant(so.CellComplex.from_edges([(0, 1), (1, 2), (2, 0), (2,
 @pytest.mark.parametrize(
     ("options", "mode"),
     [
-        ({"solver": diffrax.Tsit5()}, jax.grad),
         ({"adjoint": diffrax.ForwardMode()}, jax.jacfwd),
         (
             {"solver": diffrax.Tsit5(), "stepsize_controller": diffrax.PIDController(1e-5, 100.0)},
             jax.grad,
         ),
+        ({"solver": diffrax.Tsit5(), "adjoint": diffrax.BacksolveAdjoint()}, jax.grad),
     ],
+    ids=["forward", "a loose controller", "an unsound adjoint, which the default replaces"],
 )
-def test_diffrax_at_steady_states_and_in_time(options, mode):
+def test_diffrax_at_steady_states_and_in_time(options, mode, recwarn):
     run = jax.jit(mode(lambda f0, t: so.diffuse(L, f0, t, **options)[3], (0, 1)))
     for level in (0.0, 1e3):
-        np.testing.assert_allclose(run(jnp.full(N, level), 20.0)[0], expm(-20 * MATRIX)[3], 2e-3)
+        np.testing.assert_allclose(run(np.full(N, level), 20.0)[0], expm(-20 * MATRIX)[3], 2e-3)
     for t in (0.0, 2.0):
         slope = -(MATRIX @ expm(-t * MATRIX))[3, 3]
         assert run(POINT, t)[1] == pytest.approx(slope, rel=2e-3)
-
-
-def test_an_unsound_adjoint_is_replaced():
-    def heat(rate):
-        options = {"solver": diffrax.Bosh3(), "adjoint": diffrax.BacksolveAdjoint()}
-        return so.diffuse(rate * L, POINT, 20.0, **options)[3]
-
-    with pytest.warns(UserWarning, match="BacksolveAdjoint"):
-        slope = jax.grad(heat)(1.0)
-    assert slope == pytest.approx(-20 * (MATRIX @ expm(-20 * MATRIX))[3, 3], rel=2e-3)
+    is_unsound = isinstance(options.get("adjoint"), diffrax.BacksolveAdjoint)
+    assert any("BacksolveAdjoint" in str(warning.message) for warning in recwarn) == is_unsound
 
 
 def test_a_third_derivative_in_time_is_refused():
@@ -105,6 +98,6 @@ def test_spectrum_refuses_what_it_cannot_differentiate(wrap):
     for first in (jax.grad(gap), jax.jacfwd(gap), jax.grad(looped)):
         assert first(1.0) == pytest.approx(2 - 2 * np.cos(np.pi / N), rel=1e-4)
         with pytest.raises(ValueError, match="only first derivatives"):
-            jax.jacfwd(first)(1.0)
+            jax.eval_shape(jax.jacfwd(first), 1.0)
     held = jax.grad(lambda rate: rate * jax.lax.stop_gradient(pairs(rate)[1][0, 0]))
     assert held(1.0) == pytest.approx(N**-0.5)

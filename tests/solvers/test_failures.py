@@ -70,6 +70,13 @@ SOLVERS = {
         [0, 0],
         {"not linear": [1, 0], "not self-adjoint": [0, 1]},
     ),
+    "no matrix": (
+        lambda x, a: so.inverse(so.from_function(lambda v: v + a[0] * v**2, L.domain, linear=True))(
+            x
+        ),
+        [0],
+        {"declared linear": [1]},
+    ),
     "hodge": (
         lambda x, a: so.nearest_section(F.with_weights({0: a[0] * jnp.ones(3)}), x),
         [1],

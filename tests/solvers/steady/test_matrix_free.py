@@ -64,7 +64,12 @@ def test_a_sharded_laplacian_has_true_multiplicities():
     assert_close(values, np.sort(np.add.outer(ring, ring), None)[:10], 1e-5)
     assert_close(TORUS.laplacian()(np.asarray(vectors)), vectors * values[None], 1e-4)
     assert_close(vectors.T @ vectors, np.eye(10), 1e-5)
-    assert_close(jax.jit(lambda b: so.solve_poisson(S, b))(S(U)), U - U.mean(), 1e-4)
+    assert_close(so.solve_poisson(S, S(U)), U - U.mean(), 1e-4)
+
+
+def test_an_eigenspace_larger_than_the_block_and_an_outlier():
+    A = so.from_function(lambda x: 3 * x - 600 * x.mean(), so.space(N), linear=True)
+    np.testing.assert_allclose(so.spectrum(A, 3)[0], [-597, 3, 3], 1e-4)
 
 
 @pytest.mark.parametrize("kind", ["semidefinite", "directed", "indefinite", "rectangular"])

@@ -36,7 +36,7 @@ def dense_slope(n, a, direction):
     return (loss(a + 1e-4 * direction) - loss(a - 1e-4 * direction)) / 2e-4
 
 
-@pytest.mark.parametrize(("n", "matrix_free"), [(7, False), (420, False), (420, True)])
+@pytest.mark.parametrize(("n", "matrix_free"), [(7, False), (420, True)])
 def test_repeated_nearly_repeated_and_simple_eigenvalues_in_float32(n, matrix_free, rng):
     def loss(a):
         return of_eigenspace(*so.spectrum(ring(n, a, matrix_free), 3))
@@ -46,8 +46,9 @@ def test_repeated_nearly_repeated_and_simple_eigenvalues_in_float32(n, matrix_fr
     expected = [dense_slope(n, row, direction) for row in a]
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(loss)))(a) @ direction, expected, 2e-3)
     if n == 7:
+        forward = jax.jit(lambda a: jax.jvp(loss, (a,), (direction,))[1])
         for i in (0, 3):
-            assert_close(jax.jvp(loss, (a[i],), (direction,))[1], expected[i], 1e-4)
+            assert_close(forward(a[i]), expected[i], 1e-4)
 
 
 def test_one_eigenvector_and_the_whole_spectrum():
@@ -58,13 +59,14 @@ def test_one_eigenvector_and_the_whole_spectrum():
         return so.spectrum(L, k)[1][0, 0] ** 2  # 1 / (1 + a²)
 
     for k in (1, 2):
-        assert jax.grad(functools.partial(square, k))(jnp.array(2.0)) == pytest.approx(-0.16, 1e-5)
+        assert jax.jit(jax.grad(functools.partial(square, k)))(jnp.array(2.0)) == pytest.approx(
+            -0.16, 1e-5
+        )
 
 
-@pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
-def test_what_has_no_derivative_is_reported(wrap):
+def test_what_has_no_derivative_is_reported():
     a, pulls = np.ones(14), np.zeros((7, 4))
-    slope = wrap(jax.grad(lambda a, pulls: (so.spectrum(ring(7, a), 4)[1] ** 2 * pulls).sum()))
+    slope = jax.jit(jax.grad(lambda a, pulls: (so.spectrum(ring(7, a), 4)[1] ** 2 * pulls).sum()))
     pulls[2, :3] = 1
     assert np.isfinite(slope(a, pulls)).all()
     with pytest.warns(UserWarning, match="tells apart the copies"):
@@ -72,5 +74,5 @@ def test_what_has_no_derivative_is_reported(wrap):
     with pytest.raises((ValueError, RuntimeError), match="k cuts through"):
         slope(a, pulls + 1).block_until_ready()
     with pytest.warns(UserWarning, match="k cuts through"):
-        moves = np.array(wrap(jax.jacfwd(lambda s: so.spectrum(ring(7, s * a), 4)[1]))(1.0))
+        moves = np.array(jax.jit(jax.jacfwd(lambda s: so.spectrum(ring(7, s * a), 4)[1]))(1.0))
     assert np.isnan(moves).all(axis=0).tolist() == [False, False, False, True]

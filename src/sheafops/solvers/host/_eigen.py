@@ -12,7 +12,13 @@ from sheafops.solvers._errors import ConvergenceError
 from sheafops.solvers.host._forecast import components, forecast
 from sheafops.solvers.host._ldl import LDL, Singular
 from sheafops.solvers.host._lobpcg import ROUNDING, Ritz, as_ritz, lobpcg, polynomial_preconditioner
-from sheafops.solvers.host._matrices import linear_operator, local_order, reordered, row_sizes
+from sheafops.solvers.host._matrices import (
+    height,
+    linear_operator,
+    local_order,
+    reordered,
+    row_sizes,
+)
 
 Pairs = tuple[np.ndarray, np.ndarray]
 
@@ -29,7 +35,7 @@ def lowest(matrix: csr_array, k: int, rtol: float) -> Pairs:
     values = np.concatenate([np.zeros(0), *(values.ravel() for _, values, _ in found)])
     starts = np.cumsum([0, *(values.size for _, values, _ in found)])
     chosen = np.argsort(values, kind="stable")[:k]
-    vectors = np.zeros((k, matrix.shape[0])).T
+    vectors = np.zeros((k, height(matrix))).T
     for column, index in enumerate(chosen):
         batch = int(np.searchsorted(starts, index, "right")) - 1
         rows, its_values, its_vectors = found[batch]
@@ -61,7 +67,7 @@ def _by_component(matrix: csr_array, k: int, rtol: float) -> Iterator[tuple[np.n
 
 
 def _connected(matrix: csr_array, k: int, rtol: float) -> Pairs:
-    n, block = matrix.shape[0], k + max(4, k // 4)
+    n, block = height(matrix), k + max(4, k // 4)
     if 8 * block > n or (n <= 2000 and 10 * matrix.nnz > n**2):
         values, vectors = scipy.linalg.eigh(matrix.toarray(), driver="evd")
         return values[:k], vectors[:, :k]
@@ -93,12 +99,12 @@ def _shift_invert(matrix: csr_array, size: int, k: int, rtol: float) -> Ritz:
     def improve(block: np.ndarray, steps: int) -> Ritz:
         return lobpcg(matrix, block, k, rtol, steps, lambda residuals, _: factor.solve(residuals))
 
-    vectors = _lanczos(factor, matrix.shape[0], k, rtol)
+    vectors = _lanczos(factor, height(matrix), k, rtol)
     if vectors is not None:
         ritz = as_ritz(matrix, vectors, k, rtol)
         if ritz.converged >= k or (ritz := improve(vectors, 4)).converged >= k:
             return ritz
-    start = _random(matrix.shape[0], size)
+    start = _random(height(matrix), size)
     for _ in range(3):  # LOBPCG alone cannot polish a block that lies within a larger kernel.
         start = np.linalg.qr(factor.solve(start))[0]
     ritz = improve(start, 12)

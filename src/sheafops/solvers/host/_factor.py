@@ -9,13 +9,14 @@ from scipy.sparse import csr_array
 
 from sheafops.solvers.host._forecast import forecast, hubs  # noqa: F401
 from sheafops.solvers.host._ldl import LDL, Singular
+from sheafops.solvers.host._matrices import height
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
 
 def factorise(matrix: csr_array, shift: float, symmetric: bool) -> Solve:
     """A function that solves with matrix + shift·I, whose norm is about one, or `Singular`."""
-    matrix = matrix + shift * scipy.sparse.eye_array(matrix.shape[0], format="csr")
+    matrix = matrix + shift * scipy.sparse.eye_array(height(matrix), format="csr")
     return (_without_pivoting(matrix) if symmetric else None) or _with_pivoting(matrix)
 
 
@@ -25,7 +26,7 @@ def _without_pivoting(matrix: csr_array) -> Solve | None:
         solve = LDL(matrix).solve
     except Singular:
         return None
-    b = np.random.default_rng(1).standard_normal(matrix.shape[0])
+    b = np.random.default_rng(1).standard_normal(height(matrix))
     if _solves(matrix, solve(b), b, 1e-14):
         return solve
 

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from sheafops.solvers.host._matrices import height
+
 # Any matrix of this size is factorised in a moment, and a wider front would take gigabytes.
 SMALL = 600
 _WIDEST_FRONT = 3500
@@ -28,17 +30,17 @@ def forecast(matrix: csr_array) -> Forecast:
 
     The pattern must be symmetric. The constants were fitted on grids, meshes and point clouds.
     """
-    if matrix.shape[0] <= SMALL:
+    if height(matrix) <= SMALL:
         return Forecast(0, 1)
     if (cost := mesh_forecast(matrix)) is not None:
         return cost
     kept = np.flatnonzero(~hubs(matrix))
-    graph = matrix if len(kept) == matrix.shape[0] else matrix[kept][:, kept]
+    graph = matrix if len(kept) == height(matrix) else matrix[kept][:, kept]
     labels = components(graph)[1]
     first = _levels(graph, np.unique(labels, return_index=True)[1])
     order = np.lexsort((-first, labels))  # The second sweep starts from the far end of the first.
     levels = _levels(graph, order[np.flatnonzero(np.diff(labels[order], prepend=-1))])
-    width = float(_widest_front(graph, levels) + matrix.shape[0] - len(kept))
+    width = float(_widest_front(graph, levels) + height(matrix) - len(kept))
     if width > SMALL / 2 and _planar_sweep(
         graph, np.flatnonzero(labels == np.bincount(labels).argmax())
     ):
@@ -48,7 +50,7 @@ def forecast(matrix: csr_array) -> Forecast:
 
 def mesh_forecast(matrix: csr_array) -> Forecast | None:
     """The forecast for one large surface, whose separators follow from its size. It is quick."""
-    n, side = matrix.shape[0], matrix.nnz**0.5
+    n, side = height(matrix), matrix.nnz**0.5
     volumes = _planar_sweep(matrix, np.arange(n))
     if not volumes or volumes[-1] < n - SMALL or (front := np.diff(volumes).max()) > 3 * side:
         return None
@@ -64,7 +66,7 @@ def _planar_sweep(graph: csr_array, nodes: np.ndarray) -> list[int] | None:
 
     That must hold about two of several nodes, as a few long edges, such as a hull's, mislead.
     """
-    votes, places = 0, np.empty(graph.shape[0], np.int32)
+    votes, places = 0, np.empty(height(graph), np.int32)
     for root in np.random.default_rng(0).choice(nodes, 8):
         order, parents = breadth_first_order(graph, root)
         places[order] = np.arange(len(order))
@@ -82,7 +84,7 @@ def _planar_sweep(graph: csr_array, nodes: np.ndarray) -> list[int] | None:
 
 def components(matrix: csr_array) -> tuple[int, np.ndarray]:
     """The connected components of a symmetric pattern, found without transposing it."""
-    n = matrix.shape[0]
+    n = height(matrix)
     if n and len(breadth_first_order(matrix, 0, return_predecessors=False)) == n:
         return 1, np.zeros(n, np.int32)
     return connected_components(matrix, directed=True, connection="strong")
@@ -96,7 +98,7 @@ def hubs(matrix: csr_array) -> np.ndarray:
 
 def _levels(graph: csr_array, roots: np.ndarray) -> np.ndarray:
     """The number of steps from each node to the nearest root."""
-    n = graph.shape[0]
+    n = height(graph)
     indices = np.append(graph.indices, roots.astype(graph.indices.dtype))
     offsets = np.append(graph.indptr, len(indices)).astype(indices.dtype)
     joined = csr_array((np.ones(len(indices)), indices, offsets), (n + 1, n + 1))

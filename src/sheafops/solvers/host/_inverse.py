@@ -22,6 +22,7 @@ from sheafops.solvers.host._ldl import Singular
 from sheafops.solvers.host._matrices import (
     Assembled,
     asymmetry,
+    height,
     local_order,
     magnitudes,
     reciprocal,
@@ -235,7 +236,7 @@ class Rectangular:
         square = assembled._replace(matrix=gram, source=roots, target=roots)
         self._gram, self._refines = Square(square, rtol, reused), True
         if reused and self._normal and matrix.nnz:  # See once whether refining is worth a solve.
-            x = self._first_guess(np.random.default_rng(0).standard_normal((matrix.shape[0], 1)))
+            x = self._first_guess(np.random.default_rng(0).standard_normal((height(matrix), 1)))
             error = self._first_guess(matrix @ x) - x
             self._refines = bool(np.abs(error).max() > max(100 * rtol, 1e-12) * np.abs(x).max())
 
@@ -267,6 +268,6 @@ def image_of(assembled: Assembled, cells: np.ndarray, rtol: float) -> Rectangula
     matrix, sizes = assembled.matrix, np.zeros(cells.max(initial=0) + 1)
     np.maximum.at(sizes, cells[matrix.indices], np.abs(matrix.data))
     scales = reciprocal(sizes)[cells]
-    balanced = scaled(matrix, np.ones(matrix.shape[0]), scales)
+    balanced = scaled(matrix, np.ones(height(matrix)), scales)
     source = assembled.source / scales[:, None]
     return Rectangular(assembled._replace(matrix=balanced, source=source), rtol)

@@ -7,6 +7,8 @@ import qdldl
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from sheafops.solvers.host._matrices import height
+
 
 class Singular(Exception):
     """The matrix sends some vector to zero."""
@@ -22,7 +24,7 @@ class LDL:
     def __init__(self, matrix: csr_array, shift: float = 0.0) -> None:
         lower = scipy.sparse.tril(matrix, format="csr").astype(float, copy=False)
         if shift:
-            lower = lower + shift * scipy.sparse.eye_array(lower.shape[0], format="csr")
+            lower = lower + shift * scipy.sparse.eye_array(height(matrix), format="csr")
         if not lower.diagonal().all():
             raise Singular
         try:

@@ -126,7 +126,7 @@ def polynomial_preconditioner(matrix: csr_array) -> Preconditioner:
     diagonal = matrix.diagonal()
     others = row_sizes(matrix) - np.abs(diagonal)
     # Every diagonal entry is stored, so that it can be overwritten.
-    pattern = matrix + 2 * scipy.sparse.eye_array(len(diagonal), format="csr")
+    pattern = csr_array(matrix + 2 * scipy.sparse.eye_array(len(diagonal), format="csr"))
     pattern.sum_duplicates()
     rows = np.repeat(np.arange(len(diagonal)), np.diff(pattern.indptr))
     on_diagonal, scaled = np.flatnonzero(rows == pattern.indices), pattern.astype(np.float32)

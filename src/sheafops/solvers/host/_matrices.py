@@ -35,6 +35,10 @@ class Assembled(NamedTuple):
         return self._replace(matrix=self.matrix.T.tocsr(), source=self.target, target=self.source)
 
 
+def height(matrix: csr_array) -> int:
+    return len(matrix.indptr) - 1
+
+
 def reciprocal(sizes: np.ndarray) -> np.ndarray:
     return 1 / np.where(sizes > 0, sizes, 1)
 
@@ -54,7 +58,7 @@ def magnitudes(matrix: csr_array) -> csr_array:
 
 def row_sizes(matrix: csr_array) -> np.ndarray:
     """The sum of the absolute values in each row."""
-    return magnitudes(matrix) @ np.ones(matrix.shape[1])
+    return magnitudes(matrix) @ np.ones(np.shape(matrix)[1])
 
 
 def asymmetry(matrix: csr_array) -> float:
@@ -76,7 +80,7 @@ def local_order(matrix: csr_array) -> np.ndarray | None:
 
     Products, factors and multigrid then run up to twice as fast, as they stay in the cache.
     """
-    n = matrix.shape[0]
+    n = height(matrix)
     if n < _FEWEST_TO_REORDER or not matrix.nnz:
         return None
     entries = np.linspace(0, matrix.nnz - 1, 1000).astype(matrix.indptr.dtype)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
-from sheafops.solvers.host._matrices import linear_operator, row_sizes, scaled
+from sheafops.solvers.host._matrices import height, linear_operator, row_sizes, scaled
 
 # The cost of the hierarchy and of one solve, in products with the matrix. As in the forecast of
 # the factors, with which it is compared, the number was fitted on meshes.
@@ -35,7 +35,7 @@ class Multigrid:
         level = scaled(matrix, smooth, smooth)  # Its smooth vector is the constant.
         level.indices, level.indptr = level.indices.astype(np.int32), level.indptr.astype(np.int32)
         # Ruge and Stüben's coarse grids are better, but grow dense from long rows.
-        is_thin = matrix.nnz <= 10 * matrix.shape[0]
+        is_thin = matrix.nnz <= 10 * height(matrix)
         build = pyamg.ruge_stuben_solver if is_thin else pyamg.smoothed_aggregation_solver
         # Smoothing by rows needs no estimate of a norm, which PyAMG would draw at random.
         options = {} if is_thin else {"smooth": ("jacobi", {"weighting": "local"})}

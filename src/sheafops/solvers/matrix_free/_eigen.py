@@ -61,7 +61,9 @@ def lowest(system: System, k: int, norm: Array, rtol: float) -> tuple[Array, Fla
         # Rounding leaves a residual that hides slow errors, so then the vector must stop moving.
         moved = lengths(vectors - product(block.vectors, product(block.vectors.T, vectors)))
         scale = jnp.minimum(jnp.abs(values[:k]).max(), values[-1] - values[0])
-        settled = (residuals <= 64 * eps * reach) & (moved <= eps**0.45)
+        # Within an eigenspace that is larger than the block, it never does.
+        is_flat = values[-1] - values[0] <= 16 * eps * (jnp.abs(values[0]) + reach / len(basis))
+        settled = (residuals <= 64 * eps * reach) & ((moved <= eps**0.45) | is_flat)
         done = jnp.cumprod((residuals <= rtol * scale) | settled).astype(bool)
         top = jnp.maximum(block.top, values[-1] + 0.05 * (values[-1] - values[0]) + 4 * eps)
         return _Block(values, vectors, done, top, degree, block.products + degree, block.rounds + 1)
@@ -101,7 +103,7 @@ def _filtered(apply: Callable[[Flat], Flat], block: _Block) -> tuple[Flat, Array
     kept out of those steps, or they would outgrow the others.
     """
     low = block.values[jnp.argmin(block.done)]
-    width, most = block.top - low, 2 * block.degree
+    width, most = jnp.maximum(block.top - low, 1e3 * jnp.finfo(low.dtype).eps), 2 * block.degree
     gap = jnp.clip(block.values[-1] - low, width * (_GAIN / 2 / most) ** 2, width / 2)
     degree = jnp.clip(jnp.ceil(_GAIN / 2 * jnp.sqrt(width / gap)), 2, most).astype(jnp.int32)
     centre, radius = (width + gap) / 2, (width - gap) / 2

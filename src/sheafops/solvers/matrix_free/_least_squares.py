@@ -194,9 +194,9 @@ def _regular(apply: Map, transpose: Map, b: Vector) -> Solution:
     def solve(b: Vector) -> Solution:
         def improve(_: Array, x: Vector, rest: Vector) -> tuple[Vector, Vector, Array]:
             residual = b - apply(x)
-            step, _ = jax.scipy.sparse.linalg.bicgstab(
+            step = jax.scipy.sparse.linalg.bicgstab(
                 apply, residual, tol=_eps(b) ** 0.5, maxiter=steps
-            )
+            )[0]
             return x + step, rest, jnp.isfinite(step).all()
 
         found = _verified(apply, transpose, b, _refined(improve, (zero, zero), 2))
@@ -222,7 +222,7 @@ def _general(apply: Map, transpose: Map, b: Vector) -> Solution:
 
     operator = lineax.FunctionLinearOperator(paired, zero, closure_convert=False)
 
-    def improve(_: Array, x: Vector, __: Vector) -> tuple[Vector, Vector, Array]:
+    def improve(_count: Array, x: Vector, _rest: Vector) -> tuple[Vector, Vector, Array]:
         step, _, statistics = solver.compute(operator, b - apply(x), {})
         rest = b - apply(x + step)
         is_rounding = jnp.linalg.norm(rest) <= 8 * eps * (jnp.linalg.norm(x + step) + 1)

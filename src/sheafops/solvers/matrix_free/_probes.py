@@ -1,6 +1,6 @@
 """What a few products with rough vectors reveal about an operator."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, DTypeLike
 
 from sheafops._base.guard import require
-from sheafops.operators.internal import Flat
 from sheafops.solvers._system import System
+
+Tree = TypeVar("Tree")
 
 _NOT_FINITE = "the operator returns NaN or infinite numbers: check its maps"
 _NOT_LINEAR = (
@@ -64,6 +65,6 @@ def _survey(system: System) -> tuple[Survey, Array, Array]:
     return Survey(norm, asymmetry), jnp.isfinite(images).all(), misfit <= 1e-2 * size
 
 
-def checked(x: Flat, found: Survey) -> Flat:
+def checked(x: Tree, found: Survey) -> Tree:
     """`x`, made to depend on the survey, so that compilation keeps its checks."""
     return jax.tree.map(lambda a: jnp.where(jnp.isnan(found.norm), jnp.nan, a), x)

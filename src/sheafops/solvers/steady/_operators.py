@@ -42,7 +42,7 @@ class Inverse(Operator):
         return solve(self.system, _widened(x), self.job, self.memo)[0].astype(x.dtype)
 
     def adjoint(self) -> Operator:
-        spaces, names = (self.codomain, self.domain), self.names[::-1]
+        spaces, names = (self.codomain, self.domain), (self.names[1], self.names[0])
         return Inverse(self.system.adjoint(), *spaces, names, self.job, self.memo)
 
     def formula(self) -> str:

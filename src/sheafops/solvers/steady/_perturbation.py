@@ -9,7 +9,7 @@ computed add up to one linear solve.
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -29,6 +29,8 @@ from sheafops.solvers.host._matrices import symmetrized
 from sheafops.solvers.matrix_free._least_squares import conjugate_gradients
 from sheafops.solvers.matrix_free._probes import lengths, product, survey
 from sheafops.solvers.steady._pairs import Pairs, is_iterated, lowest_pairs
+
+Result = TypeVar("Result")
 
 _SECOND_ORDER = "spectrum has only first derivatives: for more, use jnp.linalg.eigh on a matrix"
 _CUT = (
@@ -62,7 +64,7 @@ def differentiable(system: System, pairs: Pairs, name: str) -> tuple[Array, Flat
     images = system.apply_orthonormal(pairs.vectors)
     leaves, rebuild = taken_apart((constant(system), pairs), eqx.is_array)
 
-    def bound(rule: Callable[..., object]) -> Callable[..., object]:
+    def bound(rule: Callable[..., Result]) -> Callable[..., Result]:
         return lambda given, *leaves: rule(name, *rebuild(*leaves), given)
 
     @jax.custom_jvp
@@ -70,11 +72,13 @@ def differentiable(system: System, pairs: Pairs, name: str) -> tuple[Array, Flat
         return rebuild(*leaves)[1][:2]
 
     @attached.defjvp
-    def _(primals: tuple[Flat, list[Array]], tangents: tuple[Flat, list[Array]]) -> object:
+    def _(
+        primals: tuple[Flat, list[Array]], tangents: tuple[Flat, list[Array]]
+    ) -> tuple[tuple[Array, Flat], tuple[Array, Flat]]:
         leaves = constant(primals[1])
         values, vectors = rebuild(*leaves)[1][:2]
         changes = linear_map(bound(_forward), bound(_backward), tangents[0], leaves)
-        return (values, vectors), tuple(changes)
+        return (values, vectors), (changes[0], changes[1])
 
     values, vectors = attached(images, leaves)
     refusal = zero_to_order(1, (pairs.vectors * images).sum(axis=0), _SECOND_ORDER)
