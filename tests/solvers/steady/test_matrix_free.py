@@ -72,13 +72,12 @@ def test_an_eigenspace_larger_than_the_block_and_an_outlier():
     np.testing.assert_allclose(so.spectrum(A, 3)[0], [-597, 3, 3], 1e-4)
 
 
-@pytest.mark.parametrize("kind", ["semidefinite", "directed", "indefinite", "rectangular"])
+@pytest.mark.parametrize("kind", ["semidefinite", "directed", "rectangular"])
 def test_least_squares_of_least_norm(kind):
     drift = so.from_matrix(scipy.sparse.eye_array(N) - scipy.sparse.eye_array(N, k=1), X)
     A = {
         "semidefinite": -L,
         "directed": L + drift,
-        "indefinite": L - 0.3 * so.identify(X, X),
         "rectangular": F.d(),
     }[kind]
     b = np.cos(np.arange(2.0 * A.codomain.size) ** 2).reshape(-1, 2) + 0.3

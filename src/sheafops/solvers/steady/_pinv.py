@@ -82,6 +82,8 @@ def _evaluate(b: Array, *leaves: Array, task: _Task) -> Sequence[Array]:
     if has_matrix(system.body):
         return _by_matrix(system, b, task)
     b = require(b, ~jnp.isfinite(b).all(), ValueError, _NOT_FINITE)
+    if system.flipped:  # An adjoint is linear even if the operator only claims to be.
+        b = checked(b, survey(system.adjoint()))
     if system.is_small:
         x, r, converged = _by_table(system, checked(b, survey(system)), task)
     else:
