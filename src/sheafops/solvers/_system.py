@@ -20,15 +20,8 @@ from sheafops.operators.internal import (
     require_truly_linear,
     unweighted,
 )
-from sheafops.solvers._callback import on_host  # noqa: F401
 from sheafops.solvers._foreign import Tabulated, exposed, foreign_parts, is_hashable
-from sheafops.solvers.host._matrices import (  # noqa: F401
-    Assembled,
-    asymmetry,
-    magnitudes,
-    scaled,
-    symmetrized,
-)
+from sheafops.solvers.host._matrices import Assembled, scaled
 from sheafops.sparse.internal import AbstractMatrix, BlockSparse, Dense
 
 # An operator with no matrix and at most this many rows and columns is applied to each unit vector.

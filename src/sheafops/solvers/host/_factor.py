@@ -7,7 +7,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
-from sheafops.solvers.host._forecast import forecast, hubs  # noqa: F401
+from sheafops.solvers.host._forecast import hubs
 from sheafops.solvers.host._ldl import LDL, Singular
 from sheafops.solvers.host._matrices import height
 
