@@ -215,7 +215,7 @@ def _solve(
     good_time, good_start = jnp.all(jnp.isfinite(t) & (t >= 0)), jnp.all(jnp.isfinite(f0))
     y0, times = f0.astype(t.dtype), jnp.where(good_time & good_start, t, 0).ravel()
     order = jnp.argsort(times) if t.size > 1 else np.zeros(1, int)
-    meter = Progress(refresh_steps=5) if progress else diffrax.NoProgressMeter()
+    meter = Progress() if progress else diffrax.NoProgressMeter()
     # This traces L once, and exposes to differentiation the arrays its functions close over.
     field = eqx.filter_closure_convert(lambda t, y: _slope(t, y, L), times[0], y0)
     shape = max_steps, tuple(range(ndim)), not isinstance(L, Operator)
