@@ -17,6 +17,7 @@ PARTS = (
     "public_copy",
     "algebra",
     "solvers",
+    "heat",
     "finsler_training",
     "sheaf_networks",
     "scale",

@@ -36,7 +36,7 @@ FLOWS = {"max_steps": [1, 1e30, 1], "not negative": [1, -1, 1], "f0 holds": [NAN
 SOLVERS = {
     "guard": (lambda x, a: require(x, a < 0, ValueError, "sign"), [1], {"sign": [-1]}),
     "chebyshev": (
-        flow(),
+        flow(solver=so.Chebyshev()),
         [1, 1, 1],
         FLOWS | {"max_steps": [1, 1e9, 1], "blew up|factor must be finite": [1, 1, NAN]},
     ),

@@ -1,6 +1,6 @@
 """What the library's other packages use of `operators`. It is not public, and may change."""
 
-from sheafops.operators._algebra import product_of, sum_of
+from sheafops.operators._algebra import Combination, product_of, sum_of
 from sheafops.operators._derived import has_matrix, matrix_of, require_truly_linear
 from sheafops.operators._formula import bracketed
 from sheafops.operators._lift import Lift, rows_of

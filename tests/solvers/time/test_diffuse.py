@@ -95,8 +95,14 @@ def test_both_modes_and_second_derivatives_through_a_closure(x64):
 
 
 def test_derivative_is_accurate_in_modes_that_the_solution_lacks():
-    tangent = jax.jvp(lambda f: diffuse(ring(), f, 100), (0 * POINT,), (POINT,))[1]
-    assert error(tangent, exact(POINT, 100)) < 1e-4
+    @jax.jit
+    def tangent(growth):
+        L = ring() - growth * so.identify(NODES, NODES)
+        return jax.jvp(lambda f: diffuse(L, f, 100), (0 * POINT,), (POINT,))[1]
+
+    assert error(tangent(0.0), exact(POINT, 100)) < 1e-4
+    for growth in (0.02, 0.2):  # The steady state is unstable.
+        assert error(tangent(growth), np.exp(100 * growth) * exact(POINT, 100)) < 1e-3
 
 
 def test_vmap_over_times_and_failure_inside_jit():

@@ -1,20 +1,20 @@
 """A stabilised explicit solver for diffrax, with a matrix-free estimate of the stiffness."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, final
+from typing import ClassVar, NamedTuple, final
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from sheafops._base.host import is_concrete, real_array
 from sheafops.solvers.time._loops import while_loop
+from sheafops.solvers.time._problem import Field, noise, normalized
 from sheafops.solvers.time._tableau import tableau
 
-Field = Callable[[Array, Array], Array]
+Term = diffrax.AbstractTerm
 
 _SAFETY = 1.2
 _FIRST_ITERATIONS = 12
@@ -73,16 +73,16 @@ class Chebyshev(diffrax.AbstractAdaptiveSolver):
             if bound.ndim or (is_concrete(bound) and bound < 0):
                 raise ValueError(f"spectral_radius must be one number, 0 or more, not {radius}")
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: Term) -> int:
         return 2
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: Term) -> int:
         return 3
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: Term, t0: ArrayLike, y0: Array, args: PyTree) -> Array:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> State:
+    def init(self, terms: Term, t0: ArrayLike, t1: ArrayLike, y0: Array, args: PyTree) -> State:
         if not eqx.is_array(y0):
             raise ValueError("Chebyshev solves for one array: flatten the state with ravel_pytree")
         if jnp.iscomplexobj(y0) or jnp.iscomplexobj(jax.eval_shape(lambda: terms.vf(t0, y0, args))):
@@ -90,7 +90,14 @@ class Chebyshev(diffrax.AbstractAdaptiveSolver):
         return start(_field(terms, args), t0, y0)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: State, made_jump: Any
+        self,
+        terms: Term,
+        t0: ArrayLike,
+        t1: ArrayLike,
+        y0: Array,
+        args: PyTree,
+        solver_state: State,
+        made_jump: ArrayLike,
     ) -> tuple[Array, Array, dict[str, Array], State, diffrax.RESULTS]:
         field, state = _field(terms, args), solver_state
         if made_jump is not False:
@@ -102,7 +109,7 @@ class Chebyshev(diffrax.AbstractAdaptiveSolver):
         return y1, error, dense, new, diffrax.RESULTS.successful
 
 
-def _field(terms: Any, args: Any) -> Field:
+def _field(terms: Term, args: PyTree) -> Field:
     """The slope in diffrax's own time, which is reversed when solving backwards."""
     sign = jnp.sign(terms.contr(0.0, 1.0))
     return lambda t, y: (sign * terms.vf(t, y, args)).astype(y.dtype)
@@ -122,9 +129,7 @@ def longest_step(solver: Chebyshev, state: State) -> Array:
 def track_radius(solver: Chebyshev, field: Field, t: Array, y: Array, state: State) -> State:
     """Renew the estimate of the spectral radius, if it is due.
 
-    Differences, unlike derivatives, see the slopes on either side of a kink, such as a Finsler
-    Laplacian has wherever the solution is flat. The maximum norm finds a localised stiff mode in
-    few iterations however many points there are.
+    The maximum norm finds a localised stiff mode in few iterations however many points there are.
     """
     if solver.spectral_radius is not None:
         radius = jax.lax.stop_gradient(jnp.asarray(solver.spectral_radius, y.dtype))
@@ -132,17 +137,13 @@ def track_radius(solver: Chebyshev, field: Field, t: Array, y: Array, state: Sta
     t, y, old = jax.lax.stop_gradient((t, y, state))
     first, due = old.age < 0, old.age >= _STAGES_BETWEEN_ESTIMATES
     count = jnp.where(first, _FIRST_ITERATIONS, jnp.where(due, _LATER_ITERATIONS, 0))
-    eps = float(jnp.finfo(y.dtype).eps)
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         i, probe, _, previous = carry
-        size = jnp.maximum(eps**0.5 * jnp.ptp(y), 256 * eps * jnp.max(jnp.abs(y)))
-        size = jnp.where(size > 0, jnp.maximum(size, jnp.finfo(y.dtype).tiny / eps), eps**0.5)
         # Fresh noise lets the probe follow the stiffest mode when that moves elsewhere.
-        probe = _normalized(probe + jnp.where(i == 0, 0.05, 0).astype(y.dtype) * noise(y))
-        change = jax.lax.stop_gradient(field(t, y + size * probe)) - old.slope
-        change = jnp.where(jnp.isfinite(change), change, 0)
-        return i + 1, _normalized(change), previous, jnp.max(jnp.abs(change)) / size
+        probe = normalized(probe + jnp.where(i == 0, 0.05, 0).astype(y.dtype) * noise(y))
+        image = directional_derivative(field, t, y, old.slope, probe)
+        return i + 1, normalized(image), previous, jnp.max(jnp.abs(image))
 
     zero = jnp.zeros_like(old.radius)
     carry = jnp.zeros_like(old.age), old.probe, zero, zero
@@ -153,6 +154,19 @@ def track_radius(solver: Chebyshev, field: Field, t: Array, y: Array, state: Sta
         radius=jnp.where(count > 0, radius, old.radius),
         age=jnp.where(count > 0, 0, old.age),
     )
+
+
+def directional_derivative(field: Field, t: Array, y: Array, slope: Array, v: Array) -> Array:
+    """The Jacobian times v, whose entries are at most 1, or 0 where that is not finite.
+
+    Differences, unlike derivatives, see the slopes on either side of a kink, such as a Finsler
+    Laplacian has wherever the solution is flat.
+    """
+    eps = float(jnp.finfo(y.dtype).eps)
+    size = jnp.maximum(eps**0.5 * jnp.ptp(y), 256 * eps * jnp.max(jnp.abs(y)))
+    size = jnp.where(size > 0, jnp.maximum(size, jnp.finfo(y.dtype).tiny / eps), eps**0.5)
+    change = jax.lax.stop_gradient(field(t, y + size * v)) - slope
+    return jnp.where(jnp.isfinite(change), change, 0) / size
 
 
 def distrust_radius(state: State, rejected: Array) -> State:
@@ -202,16 +216,3 @@ def advance(
     remainder = jax.lax.stop_gradient(change - (y1 - y0))
     new = old._replace(slope=slope, remainder=remainder, age=old.age + stages)
     return y1, error + end_weight * h * (old.slope + slope) + poison, new
-
-
-def _normalized(x: Array) -> Array:
-    size = jnp.max(jnp.abs(x))
-    return x / jnp.where(size > 0, size, 1)
-
-
-def noise(like: Array) -> Array:
-    """Fixed pseudo-random values in [−1, 1]: a hash of the index compiles faster than a PRNG."""
-    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
-    for _ in range(3):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(0x9E3779B1)
-    return (bits >> 8).astype(like.dtype) / 2**23 - 1

@@ -6,42 +6,45 @@ perturbation. A differentiated run therefore carries a rough perturbation beside
 
 import functools
 import warnings
-from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from sheafops.solvers._rules import constant
-from sheafops.solvers.time._chebyshev import Field, noise
-from sheafops.solvers.time._march import GAVE_UP, NOT_FINITE, OK, OUT_OF_STEPS, Problem, follow_time
+from sheafops.solvers.time._problem import (
+    GAVE_UP,
+    NOT_FINITE,
+    OK,
+    OUT_OF_STEPS,
+    Field,
+    Problem,
+    Solution,
+    follow_time,
+    noise,
+)
 
 Controller = diffrax.AbstractStepSizeController
-
-
-def integrate(
-    problem: Problem, controller: Controller | None, adjoint: diffrax.AbstractAdjoint | None
-) -> tuple[Array, Array]:
-    """The solution at each time, and a status."""
-    return _integrate((problem, controller, adjoint))
+Adjoint = diffrax.AbstractAdjoint
+Task = tuple[Problem, diffrax.AbstractSolver, Controller | None, Adjoint | None]
 
 
 @eqx.filter_custom_jvp
-def _integrate(task: tuple[Problem, Any, Any]) -> tuple[Array, Array]:
+def integrate(task: Task) -> Solution:
     return _run(task, differentiated=False)
 
 
-@_integrate.def_jvp
-def _integrate_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+@integrate.def_jvp
+def _integrate_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Solution]:
     return eqx.filter_jvp(functools.partial(_run, differentiated=True), primals, tangents)
 
 
-def _run(task: tuple[Problem, Any, Any], differentiated: bool) -> tuple[Array, Array]:
-    problem, given, adjoint = task
+def _run(task: Task, differentiated: bool) -> Solution:
+    problem, solver, given, adjoint = task
     y0, times = problem.y0, constant(problem.times)
-    controller = constant(_default_controller(problem) if given is None else given)
+    controller = constant(_default_controller(problem, solver) if given is None else given)
     adjoint = _sound(adjoint) if differentiated else adjoint
     term, probed = _alone, False
     if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
@@ -52,7 +55,7 @@ def _run(task: tuple[Problem, Any, Any], differentiated: bool) -> tuple[Array, A
             controller = diffrax.ClipStepSizeController(controller, step_ts=times)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(term),
-        problem.solver,
+        solver,
         t0=jnp.zeros((), times.dtype),
         t1=times[-1],
         dt0=constant(problem.dt0),
@@ -69,7 +72,7 @@ def _run(task: tuple[Problem, Any, Any], differentiated: bool) -> tuple[Array, A
     if differentiated:
 
         def follow(t: Array, y: Array, moving: Array) -> Array:
-            return follow_time(problem.field, t, y, problem.field(t, y), moving - t)
+            return follow_time(problem.field, t, y, moving - t)
 
         ys = jax.lax.map(lambda point: follow(*point), (times, ys, problem.times))
     exhausted = solution.result == diffrax.RESULTS.max_steps_reached
@@ -77,8 +80,8 @@ def _run(task: tuple[Problem, Any, Any], differentiated: bool) -> tuple[Array, A
     return ys, jnp.where(solution.result == diffrax.RESULTS.successful, OK, failed)
 
 
-def _default_controller(problem: Problem) -> Controller:
-    if not isinstance(problem.solver, diffrax.AbstractAdaptiveSolver):
+def _default_controller(problem: Problem, solver: diffrax.AbstractSolver) -> Controller:
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         return diffrax.ConstantStepSize()
     size = jnp.mean(jnp.abs(problem.y0))
     atol = problem.atol + problem.rtol * jnp.where(size > 0, size, 1)
@@ -87,7 +90,7 @@ def _default_controller(problem: Problem) -> Controller:
     return diffrax.PIDController(rtol=problem.rtol, atol=atol, dtmin=shortest, force_dtmin=False)
 
 
-def _sound(adjoint: Any) -> Any:
+def _sound(adjoint: Adjoint | None) -> Adjoint | None:
     """Heat cannot be run backwards, and at a finite time it has not forgotten its start."""
     if not isinstance(adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint):
         return adjoint
@@ -99,17 +102,17 @@ def _sound(adjoint: Any) -> Any:
     return diffrax.RecursiveCheckpointAdjoint()
 
 
-def _probe(y0: Array, controller: Any) -> Array:
+def _probe(y0: Array, controller: diffrax.AbstractAdaptiveStepSizeController) -> Array:
     """Noise so large that the controller's absolute tolerance does not excuse its errors."""
     size = 4 * controller.atol / jnp.clip(controller.rtol, 1e-12, 1e-4)
     return (jnp.where(size > 0, size, 1) * noise(y0)).astype(y0.dtype)
 
 
-def _alone(t: Any, y: Array, field: Field) -> Array:
+def _alone(t: ArrayLike, y: Array, field: Field) -> Array:
     return field(jnp.asarray(t, y.dtype), y)
 
 
-def _probed(forward: bool, t: Any, pair: Array, field: Field) -> Array:
+def _probed(forward: bool, t: ArrayLike, pair: Array, field: Field) -> Array:
     """In reverse mode the probe follows the transposed Jacobian, which has the same eigenvalues."""
     held, y = functools.partial(_alone, constant(t), field=constant(field)), constant(pair[0])
     change = jax.jvp(held, (y,), (pair[1],))[1] if forward else jax.vjp(held, y)[1](pair[1])[0]

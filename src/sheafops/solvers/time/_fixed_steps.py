@@ -5,7 +5,7 @@ length is open, compute it twice more.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -15,11 +15,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from sheafops._base.guard import require
-from sheafops._base.host import is_concrete, real_array
+from sheafops._base.host import Values, is_concrete, real_array
 from sheafops.operators import Operator
 from sheafops.solvers import ConvergenceError
 from sheafops.solvers._rules import constant, with_tangent
-from sheafops.solvers.time._chebyshev import Field, noise
+from sheafops.solvers.time._problem import Field, noise
 
 _MOST_STEPS = 100_000
 # A step whose estimated error passes this share of the data's range has lost stability.
@@ -35,7 +35,11 @@ class Schedule(NamedTuple):
     stops: Int[np.ndarray, "*times"]
 
 
-def plan(t: Any, dt: float) -> Schedule:
+_Inputs = tuple[Array, tuple[Field, Schedule]]
+_Pair = tuple[Array, Array]
+
+
+def plan(t: Values, dt: float) -> Schedule:
     """Equal steps of at most dt between each time and the next."""
     if not is_concrete(t):
         raise ValueError("fixed steps need known times: keep t out of jit, or leave out dt")
@@ -62,7 +66,9 @@ def step_through(L: Operator | Callable[[Array], Operator], f0: Array, schedule:
 
 
 @eqx.filter_jit
-def _integrate(L: Any, f0: Array, schedule: Schedule) -> tuple[Array, Array]:
+def _integrate(
+    L: Operator | Callable[[Array], Operator], f0: Array, schedule: Schedule
+) -> tuple[Array, Array]:
     def slope(t: Array, f: Array) -> Array:
         return -(L if isinstance(L, Operator) else L(t))(f)
 
@@ -74,7 +80,7 @@ def _integrate(L: Any, f0: Array, schedule: Schedule) -> tuple[Array, Array]:
     return f, stable & jnp.isfinite(f).all()
 
 
-def _checked_tangent(y0: Array, inputs: Any, tangents: Any) -> Array:
+def _checked_tangent(y0: Array, inputs: _Inputs, tangents: _Inputs) -> Array:
     """Steps may be stable for a steady state and not for its perturbations, so try a rough one."""
     y0, (field, schedule) = constant(y0), inputs[1]
     size = jnp.maximum(jnp.ptp(y0, axis=0), jnp.max(jnp.abs(y0), axis=0) / 10)[None]
@@ -89,7 +95,7 @@ def _steps(slope: Field, y0: Array, schedule: Schedule) -> tuple[Array, Array]:
         jnp.asarray(a, y0.dtype) for a in (*schedule[:2], rows, tableau.c, tableau.b_error)
     )
 
-    def step(state: tuple[Array, Array], span: tuple[Array, Array]) -> tuple[Any, Any]:
+    def step(state: _Pair, span: _Pair) -> tuple[_Pair, _Pair]:
         (f, first), (t, h) = state, span
 
         def advance(weights: Array, slopes: Array) -> Array:

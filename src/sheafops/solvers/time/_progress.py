@@ -18,12 +18,17 @@ _NUMBERS = itertools.count()
 _NUMBER = jax.ShapeDtypeStruct((), np.int32)
 
 
-def new_bar() -> tqdm.tqdm:
+def new_bar(disable: bool = False) -> tqdm.tqdm:
     """A bar that runs from 0 to 1."""
     interval = 0.2 if sys.stderr.isatty() else 5
     layout = "diffusing {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     return tqdm.tqdm(
-        total=1, bar_format=layout, delay=_DELAY_SECONDS, leave=False, mininterval=interval
+        total=1,
+        bar_format=layout,
+        delay=_DELAY_SECONDS,
+        leave=False,
+        mininterval=interval,
+        disable=disable,
     )
 
 
