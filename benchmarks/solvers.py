@@ -35,12 +35,12 @@ def power_law(n, rng):
     return np.array(nx.barabasi_albert_graph(n, 3, seed=0).edges)
 
 
-def shifted(A):
-    return A + SHIFT * scipy.sparse.eye_array(A.shape[0], format="csr")
+def shifted(A, shift):
+    return A + shift * scipy.sparse.eye_array(A.shape[0], format="csr")
 
 
 def qdldl_in_eigsh(A):
-    inverse = sla.LinearOperator(A.shape, qdldl.Solver(shifted(A).T).solve, dtype=float)
+    inverse = sla.LinearOperator(A.shape, qdldl.Solver(shifted(A, SHIFT).T).solve, dtype=float)
     return sla.eigsh(A, COUNT, sigma=-SHIFT, OPinv=inverse, tol=1e-6)
 
 
@@ -51,7 +51,9 @@ def lobpcg(A, preconditioner, tol):
 
 
 def pyamg_in_lobpcg(A):
-    return lobpcg(A, pyamg.ruge_stuben_solver(shifted(A)).aspreconditioner(), 1e-6)
+    """With a tiny shift, the kernel would swamp every other direction of the search."""
+    cycle = pyamg.ruge_stuben_solver(shifted(A, 10 / A.shape[0])).aspreconditioner()
+    return lobpcg(A, cycle, 1e-6)
 
 
 def scipy_lobpcg(A):

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from jaxtyping import Array, Float
 
 from sheafops._base.host import is_concrete, on_device
@@ -131,7 +132,7 @@ def _harmonic_basis(F: Sheaf | Cosheaf, k: int, degrees: range, count: int) -> n
             block = image_of(part, cells_of(op.domain), 1e-15).residual(block)
     basis, lengths, _ = scipy.linalg.svd(block, full_matrices=False)
     if lengths[count - 1] < 1e-3:  # Some vector is harmonic only to the precision of the maps.
-        laplacian = sum(part.matrix @ part.matrix.T for part in parts)
+        laplacian = scipy.sparse.csr_array(sum(part.matrix @ part.matrix.T for part in parts))
         basis = lowest(symmetrized(laplacian), count, 1e-10)[1]
     basis = basis[:, :count] / parts[0].target
     return basis * signs(basis)

@@ -76,13 +76,14 @@ def consistency_radius(
     carried, lengths = given[0], []
     for k, own in enumerate(given[1:], 1):
         arrived = _restricted(F, k - 1, carried)
-        carried = _Vectors(*map(_joined, own, arrived))
+        carried = _joined(own, arrived)
         lengths.append(_gaps(F, k, carried, len(own.cells)))
     return jnp.concatenate(lengths).max(axis=0, initial=0).reshape(channels)
 
 
-def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return (np if isinstance(first, np.ndarray) else jnp).concatenate([first, second])
+def _joined(first: _Vectors, second: _Vectors) -> _Vectors:
+    cells, origins = np.append(first.cells, second.cells), np.append(first.origins, second.origins)
+    return _Vectors(cells, origins, jnp.concatenate([first.numbers, second.numbers]))
 
 
 def _read_assignment(

@@ -180,13 +180,14 @@ def _dense_rank(matrix: Noisy) -> int:
 def _spectral_rank(matrix: Noisy) -> int:
     """Where elimination fills in, count the singular values that are lost in the noise."""
     values, bound = _balanced(matrix)
-    values = values if values.shape[0] >= values.shape[1] else values.T
+    rows, columns = (len(np.unique(at)) for at in (matrix.rows, matrix.columns))
+    values = values if rows >= columns else values.T
     gram, count = symmetrized(values.T @ values), 4
     floor = bound**2 + 1e-13 * gram.diagonal().max()
     while count <= _LARGEST_KERNEL:
         zeros = int((lowest(gram, count, 1e-5)[0] <= floor).sum())
         if zeros < count:
-            return values.shape[1] - zeros
+            return min(rows, columns) - zeros
         count *= 2
     raise ConvergenceError(
         "the rank of a coboundary is out of reach, as elimination fills it in and its kernel is "

@@ -101,8 +101,9 @@ class Memo(Generic[Value]):
                 if its_structure == structure and all(map(_same, its_leaves, leaves)):
                     return value
             # NumPy's arrays may change later, and those of a callback are only lent.
-            kept = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
-            self._entries = [(structure, kept, make()), *self._entries[: _MOST_REMEMBERED - 1]]
+            kept: list[object] = [a.copy() if isinstance(a, np.ndarray) else a for a in leaves]
+            self._entries.insert(0, (structure, kept, make()))
+            del self._entries[_MOST_REMEMBERED:]
             return self._entries[0][2]
 
     def __eq__(self, other: object) -> bool:

@@ -98,7 +98,10 @@ class System(eqx.Module):
         kept = slice(None) if whole else np.flatnonzero(np.asarray(self.free))
         source, target = (
             np.ones((size, 1))[kept] if weights is None else np.asarray(weights, float)[kept] ** 0.5
-            for weights, size in zip((self.source, self.target), matrix.shape[::-1], strict=True)
+            for weights, size in (
+                (self.source, self.columns),
+                (self.target, self.body.codomain.size),
+            )
         )
         if not whole:
             matrix = matrix[kept][:, kept]

@@ -159,7 +159,7 @@ def _lanczos(factor: LDL, n: int, k: int, rtol: float) -> np.ndarray | None:
     def largest(count: int, start: np.ndarray, tol: float) -> Pairs:
         options = {"ncv": max(2 * count + 1, 12), "maxiter": 10 if count > 1 else 16}
         inverse = linear_operator(n, deflated)
-        return scipy.sparse.linalg.eigsh(inverse, count, which="LA", v0=start, tol=tol, **options)
+        return scipy.sparse.linalg.eigsh(inverse, count, which="LA", v0=start, tol=tol, **options)  # pyright: ignore
 
     with contextlib.suppress(scipy.sparse.linalg.ArpackError):
         values, found = largest(k, rng.standard_normal(n), rtol / 30)

@@ -58,7 +58,7 @@ def magnitudes(matrix: csr_array) -> csr_array:
 
 def row_sizes(matrix: csr_array) -> np.ndarray:
     """The sum of the absolute values in each row."""
-    return magnitudes(matrix) @ np.ones(np.shape(matrix)[1])
+    return magnitudes(matrix) @ np.ones(matrix.shape[1])  # pyright: ignore[reportOptionalSubscript]
 
 
 def asymmetry(matrix: csr_array) -> float:
