@@ -15,6 +15,7 @@ from sheafops.solvers.time._problem import Field, noise, normalized
 from sheafops.solvers.time._tableau import tableau
 
 Term = diffrax.AbstractTerm
+Time = int | float | Array | np.ndarray
 
 _SAFETY = 1.2
 _FIRST_ITERATIONS = 12
@@ -79,27 +80,28 @@ class Chebyshev(diffrax.AbstractAdaptiveSolver):
     def error_order(self, terms: Term) -> int:
         return 3
 
-    def func(self, terms: Term, t0: ArrayLike, y0: Array, args: PyTree) -> Array:
+    def func(self, terms: Term, t0: Time, y0: Array, args: PyTree) -> Array:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Term, t0: ArrayLike, t1: ArrayLike, y0: Array, args: PyTree) -> State:
+    def init(self, terms: Term, t0: Time, t1: Time, y0: Array, args: PyTree) -> State:
         if not eqx.is_array(y0):
             raise ValueError("Chebyshev solves for one array: flatten the state with ravel_pytree")
         if jnp.iscomplexobj(y0) or jnp.iscomplexobj(jax.eval_shape(lambda: terms.vf(t0, y0, args))):
             raise ValueError("Chebyshev solves real equations: stack real and imaginary parts")
-        return start(_field(terms, args), t0, y0)
+        return start(_field(terms, args), jnp.asarray(t0), y0)
 
     def step(
         self,
         terms: Term,
-        t0: ArrayLike,
-        t1: ArrayLike,
+        t0: Time,
+        t1: Time,
         y0: Array,
         args: PyTree,
         solver_state: State,
         made_jump: ArrayLike,
     ) -> tuple[Array, Array, dict[str, Array], State, diffrax.RESULTS]:
         field, state = _field(terms, args), solver_state
+        t0, t1 = jnp.asarray(t0), jnp.asarray(t1)
         if made_jump is not False:
             state = jax.lax.cond(made_jump, lambda: start(field, t0, y0), lambda: solver_state)
         state = track_radius(self, field, t0, y0, state)

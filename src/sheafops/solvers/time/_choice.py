@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from sheafops._base.host import is_concrete
+from sheafops._base.host import is_concrete, on_device
 from sheafops.operators import Operator
 from sheafops.operators.internal import Flat, evaluate, has_matrix
 from sheafops.solvers._callback import on_host
-from sheafops.solvers._rules import constant
 from sheafops.solvers._system import System
 from sheafops.solvers.host._forecast import forecast
 from sheafops.solvers.host._matrices import magnitudes, symmetrized
@@ -38,21 +37,27 @@ def choose(L: Operator, weights: Array | None, y: Flat, end: Array, linear: bool
     is_known, y = is_concrete(L, weights, end), y.astype(end.dtype)
     if (not is_known and len(y) < _WORTH_BOTH) or not _can_assemble(L, y):
         return EXPLICIT
+    stiffness, point = map(_held, _survey(L, y, end))
+    if is_concrete(stiffness):
+        return _at_once(L, weights, point, stiffness, y.shape[1], linear)
     if is_known:
         # Any rough state tells the stiffness of a linear or a homogeneous operator.
-        rough = y if is_concrete(y) else np.random.default_rng(0).random(y.shape).astype(y.dtype)
+        rough = y if is_concrete(y) else on_device(np.random.default_rng(0).random(y.shape))
         with jax.ensure_compile_time_eval():
-            stiffness, point = _survey(L, rough, end)
-            stiffness = _held(stiffness)
-            if is_concrete(stiffness):  # Otherwise a function in L closes over a traced value.
-                if not float(stiffness) > _LEAST_STIFFNESS:
-                    return EXPLICIT
-                return int(_decide(L, weights, point, stiffness, y.shape[1], linear))
+            known, at = map(_held, _survey(L, rough.astype(y.dtype), end))
+            if is_concrete(known):  # Otherwise a function in L closes over a traced value.
+                return _at_once(L, weights, at, known, y.shape[1], linear)
     if len(y) < _WORTH_BOTH:
         return EXPLICIT
-    stiffness, point = constant(_survey(L, y, end))
     decide = functools.partial(_decide, L, weights, point, stiffness, y.shape[1], linear)
     return jax.lax.cond(stiffness > _LEAST_STIFFNESS, decide, lambda: jnp.int32(EXPLICIT))
+
+
+def _at_once(
+    L: Operator, weights: Array | None, point: Flat, stiffness: Array, channels: int, linear: bool
+) -> int:
+    is_stiff = float(stiffness) > _LEAST_STIFFNESS
+    return int(_decide(L, weights, point, stiffness, channels, linear)) if is_stiff else EXPLICIT
 
 
 def _held(leaf: Array) -> Array:

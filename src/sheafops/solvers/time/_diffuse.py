@@ -277,9 +277,8 @@ def _compiled(
     if isinstance(solver, Chebyshev) and controller is None and adjoint is None:
         y0, stiff = y0.reshape(size, -1), None
         if not isinstance(method, int) or method != EXPLICIT:
-            one, derivative = (
-                eqx.filter_closure_convert(f, times[0], y0[:, :1]) for f in (slope, jacobian)
-            )
+            one = eqx.filter_closure_convert(slope, times[0], y0[:, :1])
+            derivative = eqx.filter_closure_convert(jacobian, times[0], y0[:, :1])
             stiff = _default.Stiff(method, one, derivative, linear)
         ys, status = _default.solve((problem(y0), solver, stiff))
     else:
