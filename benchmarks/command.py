@@ -23,14 +23,19 @@ COMMAND = f"-m sheafops heat points.npy --source 0 --time {TIME} --out ours.npy"
 
 def main():
     points = np.random.default_rng(0).normal(size=(POINTS, 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    l = np.arange(40)
+    modes = (2 * l + 1) / (4 * np.pi) * np.exp(-l * (l + 1) * TIME)
     with tempfile.TemporaryDirectory() as folder:
-        np.save(f"{folder}/points.npy", points / np.linalg.norm(points, axis=1, keepdims=True))
+        np.save(f"{folder}/points.npy", points)
 
         def python(*words):
             subprocess.run([sys.executable, *words], cwd=folder, check=True, capture_output=True)
 
         times = race(lambda: python(*COMMAND.split()), lambda: python("-c", SCRIPT), rounds=3)
-        agree(np.load(f"{folder}/ours.npy"), np.load(f"{folder}/theirs.npy"), 0.03)
+        # The script's operator loses area on so dense a sphere, so the closed form is the judge.
+        exact = np.polynomial.legendre.legval(points @ points[0], modes)
+        agree(np.load(f"{folder}/ours.npy"), exact, 0.01)
     work = f"`sheafops heat` on {POINTS:,} points, as a new process"
     report(work, "a script with robust_laplacian and qdldl", *times, at_most=1, unit="s")
 
