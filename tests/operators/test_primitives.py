@@ -47,6 +47,7 @@ def test_the_short_forms_of_blocks():
     X, V = so.space(2), so.space(2, 2)
     assert so.from_blocks([0], [1], 3, V).to_dense()[:2, 2:].tolist() == [[3, 0], [0, 3]]
     assert so.from_blocks([1], [0], [[1, 2]], V, X).to_dense().tolist() == [[0] * 4, [1, 2, 0, 0]]
+    assert so.stalkwise(3, V)(np.ones((2, 2))).tolist() == [[3, 3], [3, 3]]
     assert not so.from_blocks([], [], [], V, X)(np.ones((2, 2))).any()
     K = so.CellComplex.from_edges([(0, 1)])
     R = so.Sheaf.from_maps(K, {(0, (0, 1)): [[1.0]], (1, (0, 1)): [[1.0, 2.0]]}).cochains(0)

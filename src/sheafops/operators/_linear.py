@@ -163,7 +163,8 @@ def stalkwise(
 
     Args:
         matrices: Shape (cells, p, q) for a matrix per cell, (p, q) for the same one everywhere, or
-            (cells,) for a number per cell. Where stalks differ in size, a list of matrices.
+            (cells,) for a number per cell, or one number. Where stalks differ in size, a list
+            of matrices.
         domain: The space it acts on, with stalks of size q.
         codomain: A space over as many cells, with stalks of size p. By default the domain.
         name: How it prints.
@@ -189,7 +190,7 @@ def stalkwise(
         return named(ragged_diagonal(values, source, target), domain, codomain, name)
     blocks = stored(matrices, f"the matrices of {name}", domain.is_complex)
     count, (p,), (q,) = source.count, target.shape or (1,), source.shape or (1,)
-    if blocks.shape == (p, q):
+    if blocks.shape == (p, q) or (blocks.ndim == 0 and p == q):
         blocks = on_device(array_module(blocks).asarray(blocks)[None])
     elif blocks.shape != (count, p, q) and not (blocks.shape == (count,) and p == q):
         numbers = f", or ({count},) for a number per cell" if p == q else ""
