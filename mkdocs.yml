@@ -65,6 +65,7 @@ nav:
       - triangles.md
       - choosing.md
       - diffusion.md
+      - distance.md
       - layers.md
       - graph-networks.md
       - pictures.md

@@ -21,6 +21,7 @@ PARTS = (
     "finsler_training",
     "sheaf_networks",
     "scale",
+    "distance",
     "command",
 )
 

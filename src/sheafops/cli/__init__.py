@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import NoReturn
 
+from sheafops.cli.distance import _options as _distance
 from sheafops.cli.heat import _options as _heat
 from sheafops.cli.train import _command as _train
 
@@ -39,10 +40,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # The process is ours. Collecting the objects of imports costs it a second.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
-    parser = _Parser(prog="sheafops", description="Heat on shapes; sheaf networks on graphs.")
+    parser = _Parser(prog="sheafops", description="Heat and distance on shapes; sheaf networks on graphs.")
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _heat.add_parser(commands)
+    _distance.add_parser(commands)
     _train.add_parser(commands)
     try:
         with warnings.catch_warnings():

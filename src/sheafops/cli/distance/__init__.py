@@ -1,0 +1,1 @@
+"""`sheafops distance`."""
