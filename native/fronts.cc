@@ -149,7 +149,7 @@ void Spread(int64_t n, int64_t count, const int32_t* faces, const Step* corners,
     if (times[v] == 0) queue.emplace(0, v), waiting[v] = true;
   }
   while (!queue.empty()) {
-    const int32_t v = queue.top().second;
+    const auto [now, v] = queue.top();
     queue.pop();
     if (!waiting[v]) continue;
     waiting[v] = false;
@@ -164,8 +164,12 @@ void Spread(int64_t n, int64_t count, const int32_t* faces, const Step* corners,
         const Wedge<decltype(gauge_of(face))> wedge{gauge_of(face), corners[c] - corners[a],
                                                     corners[b] - corners[a], times[v], other};
         if (const double time = wedge.Arrival(curved[face]); time < kProgress * known) {
+          // A vertex behind the front waits for those already due, so that corrections travel in
+          // rounds. Taken by their times, they would chase one another through obtuse triangles.
+          if (time > now || !waiting[faces[c]]) {
+            queue.emplace(std::max(time, std::nextafter(now, INFINITY)), faces[c]);
+          }
           known = time, waiting[faces[c]] = true;
-          queue.emplace(time, faces[c]);
         }
       }
     }
