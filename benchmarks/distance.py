@@ -27,8 +27,8 @@ def main():
     errors = [np.abs(solve(points) - exact).mean() / exact.mean() for solve in (ours, theirs)]
     verdict = "" if errors[0] < min(errors[1], 0.013) else " **missed**"
     print(
-        f"| Mean error of distances on 5,000 points | potpourri3d | {errors[0]:.2%} | {errors[1]:.2%}"
-        f" | {errors[0] / errors[1]:.2f}× the error | < 1, and under 1.3%{verdict} |"
+        f"| Mean error of distances on 5,000 points | potpourri3d | {errors[0]:.2%} "
+        f"| {errors[1]:.2%} | {errors[0] / errors[1]:.2f}× the error | < 1, and ≤ 1.3%{verdict} |"
     )
 
     points, exact = sphere(100_000)

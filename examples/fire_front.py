@@ -90,7 +90,7 @@ def draw(terrain, calm, driven):
     ax.set_title("A fire front under wind and slope", color=INK, size=14)
     ax.set_xlabel(
         "Jacksboro fault, Tennessee, with north up. Arrows show the wind.\n"
-        f"The dashed line is the front after {HOURS[-1]} hours if neither wind nor slope drives it.",
+        f"The dashed line is the front after {HOURS[-1]} hours if nothing drives it.",
         color="0.35",
     )
     figure.colorbar(scale, ax=ax, shrink=0.7, label="hours since ignition")

@@ -1,5 +1,8 @@
 """Travel times, against closed forms."""
 
+import importlib
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,6 +102,16 @@ def test_a_speed_that_varies_gives_the_hyperbolic_plane():
     matrices = y[:, None, None] ** 2 * np.eye(2)
     for norm in Riemannian(matrices), Norm.from_function(scaled_length, params=y):
         assert error(distance(mesh, source, norm), exact) < 0.01
+
+
+def test_a_wind_that_turns_the_sphere():
+    """Turned back by the wind's angle, each point lies at its time's distance from the source."""
+    points = ball(3000)[0]
+    wind = Randers(0.6 * np.cross([0, 0, 1], points))
+    times = distance(Mesh(points, ConvexHull(points).simplices), 0, wind)
+    back = (points[:, 0] + 1j * points[:, 1]) * np.exp(-0.6j * times)
+    cosines = np.c_[back.real, back.imag, points[:, 2]] @ points[0]
+    assert error(times, np.arccos(cosines.clip(-1, 1))) < 0.01
 
 
 def test_a_slow_strip_holds_the_front_for_its_width():
@@ -215,3 +228,9 @@ def test_refusals(call, message):
 def test_known_arguments_work_inside_jit():
     inside = jax.jit(lambda c: c * distance(SQUARE, 0, IN_WIND))(2.0)
     np.testing.assert_allclose(inside, 2 * distance(SQUARE, 0, IN_WIND), rtol=1e-5)
+
+
+def test_the_fire_front_confirms_its_own_results(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
+    importlib.import_module("fire_front").main(quick=True, out=tmp_path)
+    assert (tmp_path / "fire-front.png").stat().st_size > 0

@@ -40,7 +40,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # The process is ours. Collecting the objects of imports costs it a second.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
-    parser = _Parser(prog="sheafops", description="Heat and distance on shapes; sheaf networks on graphs.")
+    parser = _Parser(
+        prog="sheafops", description="Heat and distance on shapes; sheaf networks on graphs."
+    )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _heat.add_parser(commands)

@@ -5,7 +5,7 @@ import argparse
 from sheafops.cli.points._options import NORMS, add_file_options, norm, row
 
 
-def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+def add_parser(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "distance",
         help="measure distances or travel times along a scan or a mesh",

@@ -49,9 +49,7 @@ def draw_times(
     )
     ax, scene = figure.axes[0], scene_of(figure.axes[0])
     assert scene is not None
-    for bar in figure.axes + ax.child_axes:
-        if bar.get_ylabel().startswith(name):
-            bar.set_yticks(levels[::2])
+    figure.axes[1].set_yticks(levels[::2])  # The colour bar.
     seen = scene.camera.project(mesh.points)
     lines = np.concatenate([_level(seen, mesh.faces, times - level) for level in levels[1:]])
     # Maps and planes, which alone keep their axes, are seen from above and hide nothing.

@@ -23,7 +23,9 @@ def run(arguments: argparse.Namespace) -> None:
     assert isinstance(mesh, Mesh)
     describe(file, mesh)
     sources = choose_sources(file, mesh, arguments.source)
-    way = f"{'to' if arguments.reverse else 'from'} the {'nearest ' * (len(set(sources)) > 1)}source"
+    way = (
+        f"{'to' if arguments.reverse else 'from'} the {'nearest ' * (len(set(sources)) > 1)}source"
+    )
     say("norm", f"{spec}, {way}")
 
     times = distance(mesh, sources, norm, reverse=arguments.reverse)
