@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 from builders import assert_close
 
 import sheafops as so
@@ -98,6 +99,43 @@ class Short(Shift):
         return x[:, 0]
 
 
+class Stored(so.Operator):
+    entries: scipy.sparse.csr_array
+    domain: so.Space
+    codomain: so.Space
+    is_linear = True
+
+    def apply(self, x):
+        return jnp.asarray(self.entries.toarray()) @ x
+
+    def matrix(self):
+        return self.entries
+
+
+class Mismatched(Shift):
+    def matrix(self):
+        return ROLL.T
+
+
+def test_a_field_need_not_be_hashable(rng):
+    A, x = Stored(scipy.sparse.csr_array(ROLL), X, X), rng.normal(size=X.shape)
+    back = np.linalg.inv(W) @ ROLL.T @ W @ x.ravel()
+    for form in (A, A.fuse(), so.polynomial(A, [1.0, 1.0])):
+        assert_close(form.T(x).ravel(), back)
+    assert_close(so.solve_poisson(A.T, back.reshape(X.shape)), x)
+
+
+def test_an_adjoint_under_jit_of_a_function_that_closes_over_traced_values():
+    def back(c):
+        return so.from_function(lambda x: c * jnp.cumsum(x), so.space(2), linear=True).T([1.0, 1.0])
+
+    assert_close(jax.jit(jax.jacrev(back))(3.0), [2, 1])
+
+
+def test_a_block_operator_takes_no_channels():
+    assert so.block([[L, L]])(np.zeros((2 * X.size, 0))).shape == (*X.shape, 0)
+
+
 class Undeclared(so.Operator):
     domain: so.Space
     codomain: so.Space
@@ -117,6 +155,9 @@ class Undeclared(so.Operator):
         (lambda: so.from_function(lambda x: 1j * x, X), "complex"),
         (lambda: so.from_function(lambda x: x + 1, X, linear=True).T, "declared linear"),
         (lambda: so.from_function(jnp.tanh, X, linear=True).fuse(), "declared linear"),
+        (jax.jit(lambda: so.from_function(jnp.tanh, X, linear=True).T), "declared linear"),
+        (lambda: so.inverse(L + Mismatched(X, X)), "different maps"),
+        (lambda: Mismatched(X, X).T.to_dense(), "different maps"),
         (lambda: so.replace(L, "d", jnp.tanh), "lifted function named 'd'"),
         (lambda: so.reindex(L, [0, 1, 2, 3, 4, 4]), "once"),
     ],

@@ -1,5 +1,6 @@
 """Matrices of operators, between sums of spaces."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import final
 
@@ -25,7 +26,7 @@ class Block(Operator):
         return all(child.is_linear for child in self.children())
 
     def _parts(self, x: Flat) -> tuple[Flat, ...]:
-        return self.domain.split(x.reshape(*self.domain.shape, -1)) if self.grid[0][1:] else (x,)
+        return self.domain.split(x) if self.grid[0][1:] else (x,)
 
     def _each(self, change: Callable[[Operator, int], Operator]) -> Grid:
         return tuple(tuple(A and change(A, j) for j, A in enumerate(row)) for row in self.grid)
@@ -36,7 +37,8 @@ class Block(Operator):
             [A(parts[j].reshape(*A.domain.shape, c)) for j, A in enumerate(row) if A is not None]
             for row in self.grid
         )
-        return jnp.concatenate([sum(rest, first).reshape(-1, c) for first, *rest in rows])
+        sums = (sum(rest, first) for first, *rest in rows)
+        return jnp.concatenate([y.reshape(math.prod(y.shape[:-1]), c) for y in sums])
 
     def adjoint(self) -> Operator:
         grid = tuple(zip(*self._each(lambda A, _: A.adjoint()), strict=True))

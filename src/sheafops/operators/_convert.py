@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +10,15 @@ import scipy.sparse.linalg
 from jaxtyping import Array, Float
 
 from sheafops._base.host import is_concrete
-from sheafops.operators._derived import has_matrix, matrix_of, require_truly_linear
+from sheafops.operators._derived import (
+    has_matrix,
+    matrix_of,
+    require_true_matrices,
+    require_truly_linear,
+)
 from sheafops.operators._operator import Operator
 from sheafops.operators._space import dtype_in
+from sheafops.operators._static import compiled
 from sheafops.operators.compiler._evaluate import evaluate
 
 
@@ -21,6 +26,7 @@ def dense_matrix(op: Operator) -> Float[Array, "codomain domain"]:
     if not has_matrix(op):
         require_truly_linear(op)
     elif is_concrete(op):
+        require_true_matrices(op)
         return jnp.asarray(matrix_of(op).toarray())
     return evaluate(op, jnp.eye(op.domain.size, dtype=dtype_in(op.domain)))
 
@@ -40,7 +46,7 @@ def scipy_operator(op: Operator) -> scipy.sparse.linalg.LinearOperator:
     return scipy.sparse.linalg.LinearOperator(shape=shape, dtype=dtype, **products)
 
 
-@eqx.filter_jit
+@compiled
 def _transposed(op: Operator, y: Array) -> Array:
     _, pull_back = jax.vjp(op.apply, jnp.zeros((op.domain.size, y.shape[1]), y.dtype))
     return pull_back(y.conj())[0].conj()

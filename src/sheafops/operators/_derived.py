@@ -2,16 +2,16 @@
 
 from typing import final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from sheafops._base.host import is_concrete
+from sheafops._base.host import eagerly, is_concrete
 from sheafops.operators._formula import bracketed
 from sheafops.operators._operator import Flat, Operator
 from sheafops.operators._space import Space, dtype_in, weighed
+from sheafops.operators._static import compiled
 
 
 @final
@@ -29,7 +29,7 @@ class Adjoint(Operator):
     def codomain(self) -> Space:
         return self.operand.domain
 
-    @eqx.filter_jit
+    @compiled
     def apply(self, x: Flat) -> Flat:
         zero = jnp.zeros((self.codomain.size, x.shape[1]), x.dtype)
         _, pull_back = jax.vjp(lambda v: checked_apply(self.operand, v), zero)
@@ -65,7 +65,7 @@ class Jacobian(Operator):
     def codomain(self) -> Space:
         return self.operand.codomain
 
-    @eqx.filter_jit
+    @compiled
     def apply(self, x: Flat) -> Flat:
         point = jnp.broadcast_to(self.point.astype(x.dtype), x.shape)
         return jax.jvp(lambda v: checked_apply(self.operand, v), (point,), (x,))[1]
@@ -111,13 +111,39 @@ def require_truly_linear(op: Operator) -> None:
             )
 
 
+def require_true_matrices(op: Operator) -> None:
+    """Try the `matrix` of each subclass from outside the library against its `apply`."""
+    if type(op).matrix.__module__.partition(".")[0] == "sheafops":
+        for part in _held(op):
+            require_true_matrices(part)
+    elif op.is_linear and is_concrete(op) and has_matrix(op):
+        eagerly(_compare_with_matrix, op)
+
+
+def _compare_with_matrix(op: Operator) -> None:
+    x = np.random.default_rng(0).normal(size=(op.domain.size, 2))
+    images = checked_apply(op, jnp.asarray(x, dtype_in(op.domain)))
+    if not is_concrete(images):
+        return
+    matrix = matrix_of(op)
+    gap, size = (np.linalg.norm(y) for y in (np.asarray(images) - matrix @ x, abs(matrix) @ abs(x)))
+    if gap > 1e-2 * size:
+        raise ValueError(
+            f"{op}.matrix() and {op}.apply are different maps; the matrix acts on cochains that "
+            "are flattened cell by cell, and has a row for each coordinate of the codomain"
+        )
+
+
+def _held(op: Operator) -> list[Operator]:
+    held = jax.tree.leaves(vars(op), is_leaf=lambda node: isinstance(node, Operator | Space))
+    return [node for node in held if isinstance(node, Operator)]
+
+
 def has_matrix(op: Operator) -> bool:
     """Whether it, and every operator that it holds, has a `matrix` of its own that stays sparse."""
     if getattr(op, "fills_in", False):
         return False
-    held = jax.tree.leaves(vars(op), is_leaf=lambda node: isinstance(node, Operator | Space))
-    parts = [node for node in held if isinstance(node, Operator)]
-    return type(op).matrix is not Operator.matrix and all(map(has_matrix, parts))
+    return type(op).matrix is not Operator.matrix and all(map(has_matrix, _held(op)))
 
 
 def matrix_of(op: Operator) -> scipy.sparse.csr_array:

@@ -17,7 +17,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike, Float
 
-from sheafops._base.host import is_concrete, real_array
+from sheafops._base.host import eagerly, is_concrete, real_array
 from sheafops._base.module import Module
 from sheafops.operators._space import Space, dtype_in
 
@@ -103,7 +103,7 @@ class Operator(Module, _Arrow):
         """What `T` returns. By default, JAX's transpose between the spaces' inner products."""
         from sheafops.operators._derived import Adjoint, require_truly_linear
 
-        require_truly_linear(self)
+        eagerly(require_truly_linear, self)
         return Adjoint(self)
 
     def jacobian(self, x: Flat) -> "Operator":
@@ -184,11 +184,12 @@ class Operator(Module, _Arrow):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix of a linear operator on flattened cochains, as CSR in double precision."""
-        from sheafops.operators._derived import matrix_of
+        from sheafops.operators._derived import matrix_of, require_true_matrices
 
         self._require_linear("a matrix")
         if not is_concrete(self):
             raise ValueError("SciPy cannot hold traced values: under jit or grad, use to_dense()")
+        require_true_matrices(self)
         matrix = matrix_of(self).copy()
         matrix.sum_duplicates()
         matrix.eliminate_zeros()

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import ClassVar, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from sheafops._base.host import Values, array_module, conjugate, stored
 from sheafops.operators._derived import matrix_of
 from sheafops.operators._operator import Flat, Operator
 from sheafops.operators._space import Space, require_same
+from sheafops.operators._static import compiled
 from sheafops.operators.compiler._compiled import run_compiled
 from sheafops.operators.compiler._evaluate import evaluate
 
@@ -38,7 +38,7 @@ class Polynomial(Operator):
     def __call__(self, x: ArrayLike) -> Array:
         return run_compiled(self, self.domain.check(x), flat=False)
 
-    @eqx.filter_jit
+    @compiled
     def apply(self, x: Flat) -> Flat:
         """Clenshaw's recurrence, in a loop whose body is compiled once."""
         c, (low, high) = self.coefficients.astype(x.dtype), self.interval.astype(x.dtype)

@@ -1,7 +1,12 @@
 """What the library's other packages use of `operators`. It is not public, and may change."""
 
 from sheafops.operators._algebra import Combination, product_of, sum_of
-from sheafops.operators._derived import has_matrix, matrix_of, require_truly_linear
+from sheafops.operators._derived import (
+    has_matrix,
+    matrix_of,
+    require_true_matrices,
+    require_truly_linear,
+)
 from sheafops.operators._formula import bracketed
 from sheafops.operators._lift import Lift, rows_of
 from sheafops.operators._linear import Matrix, grouped_diagonal, named, ragged_diagonal, scaling
@@ -20,6 +25,7 @@ from sheafops.operators._space import (
     without_owner,
 )
 from sheafops.operators._stalks import Stalks
+from sheafops.operators._static import is_hashable
 from sheafops.operators.compiler._evaluate import evaluate
 from sheafops.operators.compiler._fused import Fused, Renumbered, outline
 from sheafops.operators.compiler._real_form import (

@@ -204,7 +204,8 @@ class Sheaf(Graded):
         """The same maps with weighted inner products, under which δ stays the adjoint of d.
 
         `weights[k]` holds a positive number for each k-cell or for each coordinate of C^k, or is
-        None for the standard inner product. Degrees that are left out keep theirs.
+        None for the standard inner product. Degrees that are left out keep theirs. If stalks of
+        differing size make the two counts equal, the numbers belong to the coordinates.
         """
         given = self._read_weights(weights)
         scales = tuple(given.get(k, old) for k, old in enumerate(self._scales))

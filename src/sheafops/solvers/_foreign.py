@@ -1,6 +1,6 @@
 """Operators that the library did not write, in forms that its solvers can transform."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import final
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from sheafops._base.host import is_concrete
 from sheafops.operators import Operator, Space
-from sheafops.operators.internal import Flat, Opaque, evaluate, has_matrix
+from sheafops.operators.internal import Flat, Opaque, evaluate, has_matrix, is_hashable
 
 
 @final
@@ -56,11 +56,6 @@ def foreign_parts(body: Operator) -> list[Opaque]:
 
 def _is_opaque(node: object) -> bool:
     return isinstance(node, Opaque)
-
-
-def is_hashable(body: Operator) -> bool:
-    """Whether every leaf that is not an array can be a static argument of `jit`."""
-    return all(eqx.is_array(leaf) or isinstance(leaf, Hashable) for leaf in jax.tree.leaves(body))
 
 
 def exposed(body: Operator) -> Operator:

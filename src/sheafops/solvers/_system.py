@@ -17,10 +17,11 @@ from sheafops.operators.internal import (
     has_matrix,
     matrix_of,
     require_same,
+    require_true_matrices,
     require_truly_linear,
     unweighted,
 )
-from sheafops.solvers._foreign import Tabulated, exposed, foreign_parts, is_hashable
+from sheafops.solvers._foreign import Tabulated, exposed, foreign_parts
 from sheafops.solvers.host._matrices import Assembled, scaled
 from sheafops.sparse.internal import AbstractMatrix, BlockSparse, Dense
 
@@ -67,12 +68,7 @@ class System(eqx.Module):
         if not self.flipped:
             return self.masked(evaluate(self.body, self.masked(x)))
         x = times(self.source, self.masked(x))
-        if is_hashable(self.body):
-            y = evaluate(self.body.adjoint(), x)
-        else:  # The default adjoint is compiled, so it could not take this body.
-            zero = jnp.zeros((self.body.domain.size, x.shape[1]), x.dtype)
-            (y,) = jax.vjp(self.body.apply, zero)[1](x)
-        return self.masked(times(self.target, y, -1))
+        return self.masked(times(self.target, evaluate(self.body.adjoint(), x), -1))
 
     def apply_orthonormal(self, u: Flat) -> Flat:
         """`apply` in orthonormal coordinates, in which the adjoint is the transpose."""
@@ -171,7 +167,7 @@ def precision_of(tree: PyTree) -> float:
 
 
 def require_operator(L: object, caller: str) -> Operator:
-    """An operator that says it is linear, and has no matrix to prove it, is tried."""
+    """A claim of linearity with no matrix to prove it is tried, and so is a user's matrix."""
     if not isinstance(L, Operator):
         raise ValueError(
             f"{caller} needs an Operator, such as F.laplacian(), not {type(L).__name__}; "
@@ -179,6 +175,7 @@ def require_operator(L: object, caller: str) -> Operator:
         )
     if L.is_linear and not has_matrix(L):
         require_truly_linear(L)
+    require_true_matrices(L)
     return L
 
 

@@ -18,6 +18,7 @@ from sheafops._base.host import is_concrete
 from sheafops._base.identity import Identity
 from sheafops.operators._linear import Matrix
 from sheafops.operators._operator import Operator
+from sheafops.operators._static import is_hashable
 from sheafops.operators.compiler._evaluate import evaluate
 
 
@@ -50,7 +51,8 @@ def run_compiled(body: Operator, x: Array, *, flat: bool) -> Array:
         numbers = {key: number for number, key in enumerate(arrays)}
         places = tuple(numbers.get(Identity(leaf)) for leaf in leaves)
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        ready = _READY[body] = _programs(tree, places, *others), tuple(arrays.values())
+        build = _programs if is_hashable(body) else _programs.__wrapped__
+        ready = _READY[body] = build(tree, places, *others), tuple(arrays.values())
     programs, distinct = ready
     return (programs.flat if flat else programs.shaped)(x, *distinct)
 
