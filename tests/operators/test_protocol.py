@@ -136,6 +136,43 @@ def test_a_block_operator_takes_no_channels():
     assert so.block([[L, L]])(np.zeros((2 * X.size, 0))).shape == (*X.shape, 0)
 
 
+class OnHost(so.Operator):
+    """3·I plus a shift, by a callback that JAX cannot transpose."""
+
+    domain: so.Space
+    codomain: so.Space
+    step: int
+    is_linear = True
+
+    def apply(self, x):
+        like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return 3 * x + jax.pure_callback(lambda v: np.roll(v, self.step, axis=0), like, x)
+
+    def adjoint(self):
+        return OnHost(self.codomain, self.domain, -self.step)
+
+
+def test_an_adjoint_of_its_own_replaces_the_transpose_of_jax(rng):
+    A, x = OnHost(so.space(401), so.space(401), 1), rng.normal(size=401)
+    assert_close(A.to_scipy_operator().T @ x, 3 * x + np.roll(x, -1))
+    assert_close(so.solve_poisson(A, 3 * x + np.roll(x, 1)), x)
+
+
+def test_a_matrix_from_traced_values_in_a_closure_is_refused():
+    def total(c):
+        class Closed(Shift):
+            def apply(self, x):
+                return c * x
+
+            def matrix(self):
+                return c * jnp.eye(X.size)
+
+        return Closed(X, X).to_dense().sum()
+
+    with pytest.raises(ValueError, match="as fields"):
+        jax.grad(total)(1.0)
+
+
 class Undeclared(so.Operator):
     domain: so.Space
     codomain: so.Space

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.linalg
@@ -18,8 +17,9 @@ from sheafops.operators._derived import (
 )
 from sheafops.operators._operator import Operator
 from sheafops.operators._space import dtype_in
-from sheafops.operators._static import compiled
+from sheafops.operators.compiler._compiled import run_compiled
 from sheafops.operators.compiler._evaluate import evaluate
+from sheafops.operators.compiler._fuse import fuse
 
 
 def dense_matrix(op: Operator) -> Float[Array, "codomain domain"]:
@@ -32,7 +32,7 @@ def dense_matrix(op: Operator) -> Float[Array, "codomain domain"]:
 
 
 def scipy_operator(op: Operator) -> scipy.sparse.linalg.LinearOperator:
-    fused, dtype = op.fuse(), dtype_in(op.domain)
+    fused, dtype = fuse(op), dtype_in(op.domain)
     shape = (op.codomain.size, op.domain.size)
 
     def product(apply: Callable[[Array], Array], x: np.ndarray) -> np.ndarray:
@@ -40,13 +40,8 @@ def scipy_operator(op: Operator) -> scipy.sparse.linalg.LinearOperator:
             return product(apply, np.real(x)) + 1j * product(apply, np.imag(x))
         return np.array(apply(jnp.array(x.reshape(len(x), -1).astype(dtype))))
 
+    transposed = functools.partial(run_compiled, fused.body.adjoint(), flat=True)
     forward = functools.partial(product, fused.apply)
-    backward = functools.partial(product, functools.partial(_transposed, fused))
+    backward = functools.partial(product, transposed)
     products = {"matvec": forward, "matmat": forward, "rmatvec": backward, "rmatmat": backward}
     return scipy.sparse.linalg.LinearOperator(shape=shape, dtype=dtype, **products)
-
-
-@compiled
-def _transposed(op: Operator, y: Array) -> Array:
-    _, pull_back = jax.vjp(op.apply, jnp.zeros((op.domain.size, y.shape[1]), y.dtype))
-    return pull_back(y.conj())[0].conj()

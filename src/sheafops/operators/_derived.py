@@ -149,6 +149,11 @@ def has_matrix(op: Operator) -> bool:
 def matrix_of(op: Operator) -> scipy.sparse.csr_array:
     """`op.matrix()` as CSR in double precision, whichever form a subclass gave it."""
     given, shape = op.matrix(), (op.codomain.size, op.domain.size)
+    if not is_concrete(given):
+        raise ValueError(
+            f"{op}.matrix() returns traced values; keep the arrays that it uses as fields of the "
+            "operator, and not in a function's closure"
+        )
     matrix = scipy.sparse.csr_array(given if scipy.sparse.issparse(given) else np.asarray(given))
     if matrix.shape != shape:
         raise ValueError(f"the matrix of {op} must have shape {shape}, not {matrix.shape}")

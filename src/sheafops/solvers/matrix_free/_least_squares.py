@@ -187,6 +187,12 @@ def _semidefinite(apply: Map, _: Map, b: Vector) -> Solution:
     return _verified(apply, apply, b, _refined(improve, (zero, zero), 3))
 
 
+def _paired(apply: Map, transpose: Map) -> Map:
+    """`apply`, with the operator's own adjoint in the place of JAX's transpose."""
+    call = jax.custom_derivatives.linear_call
+    return lambda v: call(lambda _, v: apply(v), lambda _, v: transpose(v), (), v)
+
+
 def _regular(apply: Map, transpose: Map, b: Vector) -> Solution:
     """BiCGSTAB. Its solution need not have the least norm, so it must also solve for noise."""
     zero, steps = jnp.zeros_like(b), min(2 * len(b), _MOST_STEPS // 20)
@@ -195,7 +201,7 @@ def _regular(apply: Map, transpose: Map, b: Vector) -> Solution:
         def improve(_: Array, x: Vector, rest: Vector) -> tuple[Vector, Vector, Array]:
             residual = b - apply(x)
             step = jax.scipy.sparse.linalg.bicgstab(
-                apply, residual, tol=_eps(b) ** 0.5, maxiter=steps
+                _paired(apply, transpose), residual, tol=_eps(b) ** 0.5, maxiter=steps
             )[0]
             return x + step, rest, jnp.isfinite(step).all()
 
@@ -214,13 +220,7 @@ def _general(apply: Map, transpose: Map, b: Vector) -> Solution:
     """LSMR (Fong and Saunders, 2011), whose steps grow with the condition number, not its root."""
     eps, zero = _eps(b), jnp.zeros_like(transpose(b))
     solver = lineax.LSMR(eps / 30, 0.0, max_steps=_MOST_STEPS, conlim=eps**-2)
-
-    def paired(v: Vector) -> Vector:
-        """The operator's own adjoint takes the place of JAX's transpose."""
-        call = jax.custom_derivatives.linear_call
-        return call(lambda _, v: apply(v), lambda _, v: transpose(v), (), v)
-
-    operator = lineax.FunctionLinearOperator(paired, zero, closure_convert=False)
+    operator = lineax.FunctionLinearOperator(_paired(apply, transpose), zero, closure_convert=False)
 
     def improve(_count: Array, x: Vector, _rest: Vector) -> tuple[Vector, Vector, Array]:
         step, _, statistics = solver.compute(operator, b - apply(x), {})
