@@ -123,6 +123,7 @@ def test_a_field_need_not_be_hashable(rng):
     for form in (A, A.fuse(), so.polynomial(A, [1.0, 1.0])):
         assert_close(form.T(x).ravel(), back)
     assert_close(so.solve_poisson(A.T, back.reshape(X.shape)), x)
+    assert_close(so.solve_poisson(A + so.lift(lambda v: 2 * v, X), rolled(x) + 2 * x), x)
 
 
 def test_an_adjoint_under_jit_of_a_function_that_closes_over_traced_values():

@@ -63,7 +63,7 @@ def exposed(body: Operator) -> Operator:
 
     A function may close over traced arrays, which no rule would see unless they became leaves.
     """
-    if all(map(has_matrix, foreign_parts(body))):
+    if all(map(has_matrix, foreign_parts(body))) and (body.is_linear or is_hashable(body)):
         return body
     x = jax.ShapeDtypeStruct((body.domain.size, 1), jnp.result_type(float))
     arrays, rest = eqx.partition(body, eqx.is_array)
