@@ -22,7 +22,6 @@ PARTS = (
     "sheaf_networks",
     "scale",
     "distance",
-    "command",
 )
 
 

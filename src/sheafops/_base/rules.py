@@ -5,22 +5,24 @@ then goes through the function's body without a word. A primitive keeps its rule
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from sheafops._base.guard import require
-
 Inputs = TypeVar("Inputs")
 _Rule = Callable[[Array, list[Array], list[Array | None]], Array]
+_Forward = Callable[..., list[Array]]
+_Backward = Callable[..., Array]
 
 _ruled = Primitive("sheafops_ruled")
-_unknown = Primitive("sheafops_unknown")
+_linear = Primitive("sheafops_linear")
+_linear.multiple_results = True
 
 
 def constant(tree: Inputs) -> Inputs:
@@ -53,20 +55,19 @@ def zero_to_order(order: int, x: Array, message: str) -> Array:
     return with_tangent(jnp.zeros_like(x), x, rule)
 
 
-def without_derivative(x: Array, source: Array, message: str) -> Array:
-    """`x`, whose derivative is unknown wherever `source`, which broadcasts to it, varies.
+def linear_map(
+    forward: _Forward, backward: _Backward, x: Array, constants: Sequence[Array]
+) -> list[Array]:
+    """`forward(x, *constants)`, which is linear in x, with `backward` as its transpose.
 
-    Reverse mode raises if the result depends on `x`. Forward mode, which cannot know whether it
-    will, gives `x` a tangent of NaN.
+    That takes a list of cotangents, with None for a result that is not used, and the constants.
     """
-
-    def rule(x: Array, _: Array, tangent: Array) -> Array:
-        return _unknown.bind(jnp.broadcast_to(tangent.astype(x.dtype), x.shape), message=message)
-
-    return with_tangent(x, source, rule)
+    return _linear.bind(x, *constants, forward=forward, backward=backward)
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rule: _Rule) -> tuple[Array, Any]:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, rule: _Rule
+) -> tuple[Array, Array | ad.Zero]:
     x = _ruled.bind(*primals, rule=rule)
     given = [
         None if isinstance(t, ad.Zero) or jax.typeof(t).dtype == jax.dtypes.float0 else t
@@ -77,21 +78,48 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rule: _Rule) -> t
     return x, rule(x, list(primals[1:]), given)
 
 
-def _batch(args: Sequence[Array], axes: Sequence[int | None], *, rule: _Rule) -> tuple[Array, int]:
-    (x, *leaves), (axis, *others) = args, axes
+def _batched_first(args: Sequence[Array], axes: Sequence[int | None]) -> Array:
+    """The first argument, with the batch on its first axis."""
+    x, axis = args[0], axes[0]
     size = next(arg.shape[i] for arg, i in zip(args, axes, strict=True) if i is not None)
-    x = jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
-    return _ruled.bind(x, *leaves, rule=jax.vmap(rule, (0, others, others))), 0
+    return jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
 
 
-def _not_a_number(tangent: Array, *, message: str) -> Array:
-    return jnp.full_like(tangent, jnp.nan)
+def _batch(args: Sequence[Array], axes: Sequence[int | None], *, rule: _Rule) -> tuple[Array, int]:
+    batched = jax.vmap(rule, (0, list(axes[1:]), list(axes[1:])))
+    return _ruled.bind(_batched_first(args, axes), *args[1:], rule=batched), 0
 
 
-def _refuse_if_used(cotangent: Any, _: Any, *, message: str) -> list[Any]:
-    if isinstance(cotangent, ad.Zero):
-        return [cotangent]
-    return [require(cotangent, cotangent != 0, ValueError, message)]
+def _linear_value(*args: Array, forward: _Forward, backward: _Backward) -> list[Array]:
+    return forward(*args)
+
+
+def _linear_abstract(
+    *args: jax.core.ShapedArray, forward: _Forward, backward: _Backward
+) -> list[jax.core.ShapedArray]:
+    return [jax.core.ShapedArray(y.shape, y.dtype) for y in jax.eval_shape(forward, *args)]
+
+
+def _linear_jvp(
+    primals: Sequence[Array], tangents: Sequence[Array], **rules: Callable[..., object]
+) -> tuple[list[Array], list[Array]]:
+    change = ad.instantiate_zeros(tangents[0])
+    return _linear.bind(*primals, **rules), _linear.bind(change, *primals[1:], **rules)
+
+
+def _linear_transpose(
+    cotangents: Sequence[Array | ad.Zero], _: object, *constants: Array, **rules: _Backward
+) -> list[Array | None]:
+    given = [None if isinstance(c, ad.Zero) else c for c in cotangents]
+    return [rules["backward"](given, *constants), *[None] * len(constants)]
+
+
+def _linear_batch(
+    args: Sequence[Array], axes: Sequence[int | None], *, forward: _Forward, backward: _Backward
+) -> tuple[list[Array], list[int]]:
+    x, within = _batched_first(args, axes), (0, *axes[1:])
+    results = linear_map(jax.vmap(forward, within), jax.vmap(backward, within), x, args[1:])
+    return results, [0] * len(results)
 
 
 _ruled.def_impl(lambda x, *_, rule: x)
@@ -100,8 +128,9 @@ ad.primitive_jvps[_ruled] = _jvp
 batching.primitive_batchers[_ruled] = _batch
 mlir.register_lowering(_ruled, lambda _, x, *__, rule: [x])
 
-_unknown.def_impl(_not_a_number)
-_unknown.def_abstract_eval(lambda x, message: x)
-ad.deflinear2(_unknown, _refuse_if_used)
-batching.defvectorized(_unknown)
-mlir.register_lowering(_unknown, mlir.lower_fun(_not_a_number, multiple_results=False))
+_linear.def_impl(_linear_value)
+_linear.def_abstract_eval(_linear_abstract)
+ad.primitive_jvps[_linear] = _linear_jvp
+ad.primitive_transposes[_linear] = _linear_transpose
+batching.primitive_batchers[_linear] = _linear_batch
+mlir.register_lowering(_linear, mlir.lower_fun(_linear_value), cacheable=False)

@@ -105,6 +105,13 @@ def test_derivative_is_accurate_in_modes_that_the_solution_lacks():
         assert error(tangent(growth), np.exp(100 * growth) * exact(POINT, 100)) < 1e-3
 
 
+def test_the_derivative_of_a_wave_at_rest():
+    turn = np.roll(np.eye(6), 1, axis=0) - np.roll(np.eye(6), -1, axis=0)
+    waves, kick = so.from_matrix(turn, so.space(6)), np.eye(6, dtype=np.float32)[0]
+    _, tangent = jax.jvp(lambda f: diffuse(waves, f, 10), (0 * kick,), (kick,))
+    np.testing.assert_allclose(tangent, expm(-10 * turn)[:, 0], atol=3e-3)
+
+
 def test_vmap_over_times_and_failure_inside_jit():
     run = eqx.filter_jit(jax.vmap(lambda t: diffuse(ring(), POINT, t, max_steps=np.int64(500))))
     for f, t in zip(run(jnp.array([0.0, 40.0])), [0, 40], strict=True):

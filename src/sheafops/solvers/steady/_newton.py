@@ -15,11 +15,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike
 
 from sheafops._base.host import Numbers, array_module
+from sheafops._base.rules import constant, with_tangent
 from sheafops.operators import Operator
 from sheafops.operators.internal import Flat, evaluate, has_matrix, product_of, scaling, sum_of
 from sheafops.solvers._callback import on_host
 from sheafops.solvers._errors import ConvergenceError
-from sheafops.solvers._rules import constant, with_tangent
 from sheafops.solvers._system import System, times
 from sheafops.solvers.host._inverse import Square
 from sheafops.solvers.host._matrices import magnitudes

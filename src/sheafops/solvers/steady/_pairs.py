@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from sheafops._base.guard import require
 from sheafops._base.host import Numbers, array_module
+from sheafops._base.rules import constant
 from sheafops.operators.internal import Flat, has_matrix
 from sheafops.solvers._callback import on_host
 from sheafops.solvers._errors import ConvergenceError
-from sheafops.solvers._rules import constant
 from sheafops.solvers._system import System, times
 from sheafops.solvers.host import _eigen as host
 from sheafops.solvers.host._matrices import asymmetry, row_sizes, symmetrized

@@ -19,10 +19,10 @@ from jaxtyping import Array, Bool, Float
 
 from sheafops._base.guard import require
 from sheafops._base.host import is_concrete
+from sheafops._base.rules import constant, linear_map, zero_to_order
 from sheafops.operators.internal import Flat
 from sheafops.solvers._callback import on_host, taken_apart
 from sheafops.solvers._errors import ConvergenceError
-from sheafops.solvers._rules import constant, linear_map, zero_to_order
 from sheafops.solvers._system import System
 from sheafops.solvers.host._eigen import solve_on_complement
 from sheafops.solvers.host._matrices import symmetrized

@@ -115,7 +115,12 @@ def _cheapest(system: System, stiffness: np.ndarray, channels: int, linear: bool
         return EXPLICIT
     pattern = A.matrix if A.symmetric else symmetrized(magnitudes(A.matrix))
     factoring = max(forecast(pattern).products * pattern.nnz, pattern.nnz**2 / size / 3)
-    if (method := cheapest(factoring if A.symmetric else 3 * factoring)) == EXPLICIT:
+    method = cheapest(factoring if A.symmetric else 3 * factoring)
+    # If the squares of the eigenvalues add up to less than zero, most modes are waves. Implicit
+    # steps would damp those out of a derivative, and gain nothing on those of the solution.
+    if method == IMPLICIT and not A.symmetric and A.matrix.multiply(A.matrix.T).sum() < 0:
+        method = KRYLOV if linear else EXPLICIT
+    if method == EXPLICIT:
         forget()
     return method
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from sheafops._base.rules import with_tangent
 from sheafops.solvers._callback import on_host
-from sheafops.solvers._rules import with_tangent
 from sheafops.solvers._system import System
 from sheafops.solvers.time import _implicit, _march
 from sheafops.solvers.time._chebyshev import Chebyshev

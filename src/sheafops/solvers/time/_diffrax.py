@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from sheafops.solvers._rules import constant
+from sheafops._base.rules import constant
 from sheafops.solvers.time._problem import (
     GAVE_UP,
     NOT_FINITE,

@@ -1,5 +1,6 @@
 """Heat flow under any operator."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,13 +13,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from sheafops._base.guard import require
 from sheafops._base.host import Numbers, Values, array_module, is_concrete, on_device, real_array
-from sheafops.operators import Operator
+from sheafops.operators import Operator, from_function
 from sheafops.operators.internal import (
     Flat,
     Fused,
     evaluate,
     from_real,
     in_own_order,
+    is_hashable,
     real_form,
     require_same,
     to_real,
@@ -147,6 +149,8 @@ def diffuse(
     first = None if dt0 is None else _array(dt0, dtype, "dt0")
     strategy = solver, stepsize_controller, adjoint, int(max_steps), bool(progress)
     options, weights = _Options(*tolerances, first, *strategy), weight_column(operator.domain)
+    if isinstance(L, Operator) and not is_hashable(L):
+        L = from_function(functools.partial(L), operator.domain)  # Its fields become constants.
     if isinstance(L, Operator) and not isinstance(L, Fused) and L.domain.size >= _WORTH_FUSING:
         L = L.fuse()
     if not isinstance(L, Operator) or (found := in_own_order(L)) is None:

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float, Int
 
 from sheafops._base.guard import require
 from sheafops._base.host import Values, is_concrete, real_array
+from sheafops._base.rules import constant, with_tangent
 from sheafops.operators import Operator
 from sheafops.solvers import ConvergenceError
-from sheafops.solvers._rules import constant, with_tangent
 from sheafops.solvers.time._problem import Field, noise
 
 _MOST_STEPS = 100_000

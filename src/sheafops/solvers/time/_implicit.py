@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from sheafops._base.rules import constant
 from sheafops.operators.internal import Flat
-from sheafops.solvers._rules import constant
 from sheafops.solvers._system import System
 from sheafops.solvers.time import _sdirk as sdirk
 from sheafops.solvers.time._anderson import combine

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from sheafops.solvers._rules import constant
+from sheafops._base.rules import constant
 from sheafops.solvers.time import _chebyshev as rkc
 from sheafops.solvers.time import _growth
 from sheafops.solvers.time._loops import while_loop

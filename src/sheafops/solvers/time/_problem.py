@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sheafops.solvers._rules import zero_to_order
+from sheafops._base.rules import zero_to_order
 
 OK, OUT_OF_STEPS, NOT_FINITE, GAVE_UP, BAD_TIME, BAD_START = range(6)
 FEWEST_STEPS_IF_VARYING = 32

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from sheafops._base.rules import constant, with_tangent
 from sheafops.operators.internal import Flat
-from sheafops.solvers._rules import constant, with_tangent
 from sheafops.solvers._system import System, times
 from sheafops.solvers.time._anderson import Result, combine, fixed_point
 from sheafops.solvers.time._problem import Field, Problem
