@@ -204,6 +204,7 @@ def test_the_portable_path_gives_the_same_times(seed, monkeypatch):
         (lambda: distance(SQUARE, -1), "source -1 is not a row"),
         (lambda: distance(SQUARE, [0.5, 0.5]), "nearest row"),
         (lambda: distance(SQUARE, [True, False]), "mask"),
+        (lambda: distance(SQUARE, 1 * (SQUARE.points[:, 0] > 0.5)), "zeros and ones"),
         (lambda: distance(SQUARE, 0, reverse="no"), "True or False"),
         (lambda: distance(SQUARE, 0, jnp.linalg.norm), "from_function"),
         (lambda: distance(SQUARE, 0, Randers([0.1, 0, 0])), "dimension 3"),

@@ -40,6 +40,15 @@ def test_only_rounding_is_welded(gap, parts):
     assert mesh.volumes.sum() == pytest.approx(1, abs=1e-6)
 
 
+def test_faces_in_columns_are_refused_but_a_few_long_polygons_are_not():
+    points = np.mgrid[:4, :4].reshape(2, -1).T
+    quads = np.arange(16).reshape(4, 4)[:3, :3].reshape(-1, 1) + np.array([[0, 4, 5, 1]])
+    with pytest.raises(ValueError, match="each column"):
+        Mesh(points, Mesh(points, quads).faces.T)
+    strips = np.array([[0, 1, 2, 3, 7, 6, 5, 4, 0]]) + np.array([[0], [4], [8]])
+    assert Mesh(points, strips).volumes.sum() == pytest.approx(9)
+
+
 def test_a_tiny_part_is_not_welded_shut():
     mesh = Mesh(np.vstack([SQUARE + 1, 1e-9 * SQUARE]), [[0, 1, 2, 3], [4, 5, 6, 7]])
     assert mesh.volumes[4:].sum() / 1e-18 == pytest.approx(1)

@@ -93,6 +93,11 @@ def _source_rows(sources: Values, n: int) -> Int[np.ndarray, " s"]:
             f"{given.dtype} of shape {given.shape}; for a position, give its nearest row"
         )
     rows = given.ravel()
+    if len(rows) == n and np.isin(rows, (0, 1)).all():
+        raise ValueError(
+            f"sources holds {n} zeros and ones, which as numbers name only rows 0 and 1; "
+            "if it is a mask, pass sources.astype(bool)"
+        )
     if len(outside := rows[(rows < 0) | (rows >= n)]):
         raise ValueError(f"source {outside[0]} is not a row of the mesh, which has 0 to {n - 1}")
     return rows

@@ -38,7 +38,23 @@ def as_polygons(faces: Values, n: int) -> tuple[Int[np.ndarray, " c"], Int[np.nd
             f"face {np.searchsorted(sizes.cumsum(), at, 'right')} names vertex {corners[at]}, "
             f"but the {n} points are numbered from 0 to {n - 1}"
         )
+    if _is_transposed(corners, sizes):
+        raise ValueError(
+            f"faces has shape {(len(sizes), int(sizes[0]))}, and its rows repeat vertices, so it "
+            "seems to hold a face in each column; give one in each row, as faces.T does"
+        )
     return corners.astype(np.int32), sizes
+
+
+def _is_transposed(corners: Int[np.ndarray, " c"], sizes: Int[np.ndarray, " f"]) -> bool:
+    """Whether three or four long rows return to vertices, which their columns seldom do."""
+    if len(sizes) not in (3, 4) or np.ptp(sizes) or sizes[0] <= 4:
+        return False
+    table = corners.reshape(len(sizes), -1)
+    # A polygon may be closed or padded by repeating its first or last corner.
+    inner = (row[(row != row[0]) & (row != row[-1])] for row in table)
+    is_simple = (np.diff(np.sort(table, axis=0), axis=0) != 0).all(axis=0)
+    return is_simple.mean() > 0.9 and any(len(np.unique(row)) < len(row) for row in inner)
 
 
 def _flattened(faces: Values) -> tuple[np.ndarray, np.ndarray]:
