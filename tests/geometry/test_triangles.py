@@ -141,6 +141,15 @@ def test_an_estimate_of_the_dimension_yields_to_triangles_that_fit():
         assert cloud.triangulate().volumes.sum() == pytest.approx(0.7)
 
 
+def test_a_noisy_curve_is_refused_but_lines_without_a_boundary_are_not(rng):
+    t = np.linspace(0, 1, 1000)
+    with pytest.raises(ValueError, match="dimension 1"):
+        PointCloud(np.c_[4 * t, np.sin(8 * t)] + rng.normal(0, 0.002, (1000, 2))).triangulate()
+    lines = PointCloud(np.mgrid[:400, :8].reshape(2, -1).T / [[400, 8]], period=1)
+    with pytest.warns(UserWarning, match="do form a surface"):
+        assert lines.triangulate().volumes.sum() == pytest.approx(1)
+
+
 def test_a_curve_called_a_surface_gets_a_warning():
     turn = np.linspace(0, 2 * np.pi, 300, endpoint=False)
     with pytest.warns(UserWarning, match="too coarse"):

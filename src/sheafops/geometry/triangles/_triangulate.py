@@ -10,6 +10,7 @@ from sheafops.geometry._arguments import list_rows
 from sheafops.geometry.cloud._neighbours import Sites
 from sheafops.geometry.cloud._sampling import spectra
 from sheafops.geometry.mesh._mesh import Mesh, sampled_mesh
+from sheafops.geometry.mesh._surface import Surface
 from sheafops.geometry.triangles._noise import denoising_steps
 from sheafops.geometry.triangles._search import Search
 from sheafops.geometry.triangles._selection import on_surface, weigh
@@ -23,6 +24,8 @@ _COARSE, _SOLID = 0.03, 0.4
 _THICK = 0.28
 # The share of points on a boundary beyond which a surface has fallen into strips.
 _FRAYED = 0.2
+# The share of the area within one triangle of a boundary beyond which lines are only curves.
+_NARROW = 0.45
 
 
 def triangulate(
@@ -51,7 +54,8 @@ def triangulate(
     weights, cracked = weigh(sites, votes)
     kept = (weights > 0) & on_surface(sites, votes, weights > 0)[votes.faces].all(axis=1)
     faces, weights = votes.faces[kept], weights[kept]
-    if not len(faces):
+    surface = Surface(sites.points, faces, weights, period, None)
+    if not len(faces) or (dim == 1 and _margin(sites, surface, votes.closed) > _NARROW):
         raise no_surface(dim)
 
     used = np.bincount(faces.ravel(), minlength=len(sites)) > 0
@@ -79,6 +83,17 @@ def _thickness(sites: Sites) -> float:
     others = sites.nearest(rows, min(12, len(sites) - 1))[1]
     offsets = sites.offsets(rows, np.column_stack([rows, others]))
     return float(np.median(spectra(offsets - offsets.mean(axis=2, keepdims=True))[:, 2]))
+
+
+def _margin(sites: Sites, surface: Surface, closed: np.ndarray) -> float:
+    """The share of the area whose triangles lie within their own length of the boundary.
+
+    Noise hides most points of a curve from the boundary, but its ribbon and chords are all margin.
+    """
+    sides, areas = surface.sides(), surface.areas()
+    middles = sites.points[surface.triangles[:, 0]] + sides.sum(axis=1) / 3
+    gaps = KDTree(sites.points[~closed], boxsize=sites.period).query(middles)[0]
+    return float(areas[gaps < np.linalg.norm(sides, axis=2).max(axis=1)].sum() / areas.sum())
 
 
 def _nearest_used(sites: Sites, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
