@@ -8,6 +8,7 @@ from sheafops.cli.distance import _run
 from sheafops.io import read_mesh, read_points, write_points
 
 GRID = np.mgrid[0:1:25j, 0:1:25j].reshape(2, -1).T
+SOLID = np.random.default_rng(0).random((400, 3))
 
 
 @pytest.fixture(autouse=True)
@@ -45,6 +46,12 @@ def test_what_no_path_reaches_is_infinite(out, capsys):
     assert out == "u.csv" or len(read_mesh(out)[1]) == 2
 
 
+def test_a_solid_is_measured_only_on_demand(capsys):
+    np.save("solid.npy", SOLID)
+    assert distance("--dim", "2", points="solid.npy").shape == (400,)
+    assert "too coarse" in capsys.readouterr().err
+
+
 def test_the_lines_are_those_of_equal_time_on_the_near_side(monkeypatch):
     figures = []
     monkeypatch.setattr(_run, "write_figure", lambda _, figure, caption: figures.append(figure))
@@ -62,7 +69,8 @@ def test_the_lines_are_those_of_equal_time_on_the_near_side(monkeypatch):
         (GRID, ["--source", "625"], "out of range"),
         (GRID, ["--norm", "randers:0.5,0,0"], "3 components"),
         (GRID, ["--norm", "randers:1,0"], "shorter than 1"),
-        (np.linspace([0, 0, 0], [1, 2, 3], 100), [], "no surface"),
+        (np.linspace([0, 0, 0], [1, 2, 3], 100), [], "need a surface"),
+        (SOLID, [], "dimension 3; pass --dim 2"),
     ],
 )
 def test_a_mistake_is_one_line(points, options, cause, capsys):

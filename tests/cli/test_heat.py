@@ -107,6 +107,10 @@ def test_the_scheme_suits_the_file_and_is_printed(heat, tmp_path, capsys, rng):
     np.save("solid.npy", rng.random((400, 3)))
     assert said(points="solid.npy")["operator"] == "stable scheme, euclidean norm (chosen)"
     assert said("--scheme", "mesh", points="solid.npy")["operator"] == "mesh scheme, euclidean norm"
+    np.save("lines.npy", np.mgrid[0:1:500j, 0:1:12j].reshape(2, -1).T)
+    assert said(points="lines.npy")["operator"].startswith("mesh")
+    np.save("ring.npy", np.c_[np.cos(angles), np.sin(angles)])
+    assert said(points="ring.npy")["operator"].startswith("stable")
     assert said("--epsilon", "0.03")["operator"].startswith("stable")
     assert "nearest neighbours" in said("--scheme", "stable")["bandwidth"]
 
@@ -135,7 +139,8 @@ def test_a_terrain_is_a_map_with_true_contours_scale_and_north():
     figure = draw(finsler.PointCloud(points), GRID[:, 1], sources=[0], frame=Frame("m"))
     ax = figure.axes[0]
     (contours,), (bar,), middle = ax.collections, ax.artists, origin + np.array([200, 200, 0])
-    for level, path in list(zip(contours.levels, contours.get_paths(), strict=True))[1:]:
+    assert contours.levels.min() > 100.5  # None runs along the lowest level, which may be a lake.
+    for level, path in zip(contours.levels, contours.get_paths(), strict=True):
         np.testing.assert_allclose(path.vertices[:, 0] + 200, 10 * (level - 100), atol=1)
     assert (
         bar.txt_label.get_text() == "100 m" == f"{bar.size_bar.get_children()[0].get_width():g} m"

@@ -32,6 +32,8 @@ def _report(kind: str, message: object) -> None:
     text = re.sub(r"columns=\[(.*?)\]", lambda m: f"--columns {m[1].replace(', ', ',')}", text)
     text = re.sub(r"columns=range\((\d+)\)", lambda m: f"--columns 0,...,{int(m[1]) - 1}", text)
     text = text.replace("`columns`", "--columns").replace("decimal='", "--decimal '")
+    text = text.replace("dim=2 to PointCloud", "--dim 2")
+    text = text.replace("finsler.stable_laplacian", "'sheafops heat --scheme stable'")
     print(f"sheafops: {kind}: {text}", file=sys.stderr)
 
 

@@ -19,6 +19,8 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     source = "a row, from 0, to measure from; repeat for more"
     add("--source", type=row, action="append", metavar="INDEX", help=source)
     add("--reverse", action="store_true", help="give the time to the sources, not from them")
+    surface = "take the points for a surface, even if they look like a curve or a solid"
+    add("--dim", type=int, choices=[2], help=surface)
     add_file_options(parser)
 
 

@@ -19,7 +19,7 @@ def run(arguments: argparse.Namespace) -> None:
         from sheafops.cli.points._sources import choose_sources
         from sheafops.finsler import Mesh, distance
 
-        norm, mesh = build_norm(spec), build_shape(file, arguments, "mesh")
+        norm, mesh = build_norm(spec), build_shape(file, arguments, "mesh", arguments.dim)
     assert isinstance(mesh, Mesh)
     describe(file, mesh)
     sources = choose_sources(file, mesh, arguments.source)

@@ -28,7 +28,8 @@ def run(arguments: argparse.Namespace) -> None:
         from sheafops.geometry.internal import neighbor_count
 
         norm = build_norm(spec)
-        shape = build_shape(file, arguments, scheme, arguments.dim, arguments.epsilon)
+        dim = 2 if scheme == "mesh" else arguments.dim
+        shape = build_shape(file, arguments, scheme, dim, arguments.epsilon)
     describe(file, shape, chose_dim=arguments.dim is None)
     if isinstance(shape, PointCloud):
         scheme, bandwidth = (

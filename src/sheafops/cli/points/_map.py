@@ -88,7 +88,8 @@ def _draw_contours(ax: Axes, scene: Scene, stretch: float) -> float:
     if high - low < 1e-3 * canvas.pixel:
         return 0
     step = _round_below((high - low) / 8)
-    counts = np.arange(np.ceil(low / step), high / step)
+    # A contour at the lowest or highest level would trace the rounding on a lake or a plateau.
+    counts = np.arange(np.ceil(low / step + 0.05), high / step - 0.05) + 0.0  # No "-0".
     is_index = counts % 5 == 0
     lines = ax.contour(
         np.ma.masked_array(heights, ~covered),

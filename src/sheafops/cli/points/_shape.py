@@ -25,8 +25,8 @@ def build_norm(spec: NormSpec) -> Norm:
 def build_shape(
     file: Input,
     arguments: argparse.Namespace,
-    scheme: str = "mesh",
-    dim: int | None = None,
+    scheme: str,
+    dim: int | None,
     epsilon: float | None = None,
 ) -> Shape:
     """The kept rows: a mesh under the scheme "mesh", and under "auto" if they form a surface."""
@@ -35,16 +35,18 @@ def build_shape(
         raise ValueError("triangles need points with two or more coordinates, but these have one")
     if scheme in ("auto", "mesh") and _has_faces(file):
         return Mesh(points, file.faces)  # pyright: ignore[reportArgumentType]
-    cloud = PointCloud(points, 2 if scheme == "mesh" else dim, epsilon)
+    cloud = PointCloud(points, dim, epsilon)
     suggest_ground(file, arguments, cloud.dim)
-    if scheme not in ("auto", "mesh") or cloud.dim != 2:
+    # Scan lines can pass for curves, so triangles are tried on those too.
+    if scheme != "mesh" and (scheme != "auto" or cloud.dim > 2):
         return cloud
     try:
         return cloud.triangulate()
     except ValueError as error:
         if scheme == "mesh":
             raise
-        warnings.warn(f"the stable scheme is used, as triangles failed: {error}", stacklevel=1)
+        if cloud.dim == 2:
+            warnings.warn(f"the stable scheme is used, as triangles failed: {error}", stacklevel=1)
         return cloud
 
 
