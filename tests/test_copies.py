@@ -88,6 +88,7 @@ CASES = SPECIMENS | {
     "inverse": (lambda _: so.inverse(sheaf().d()).T, applied),
     "schur": (lambda _: so.schur(sheaf().laplacian(), [2, 0]), applied),
     "sharded": (sharded, applied),
+    "mesh": (lambda _: finsler.Mesh(np.eye(3), [[0, 1, 2]]), lambda mesh: mesh.volumes),
     "cloud": (cloud, lambda cloud: cloud.volumes),
     "cloud-laplacian": (lambda _: finsler.stable_laplacian(cloud(), finsler.Lp(3)), applied),
     "energy": (lambda _: finsler.energy(cloud()), lambda energy: energy(cloud().points[:, 0])),

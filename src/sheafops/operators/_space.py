@@ -198,7 +198,9 @@ class Space(Module):
                 f"channels, but this array has shape {array.shape}"
             )
         require_range(array, what)
-        array = array if isinstance(array, jax.Array) else jnp.array(array)
+        if not isinstance(array, jax.Array):
+            # JAX remembers how it narrowed a NumPy array, even once jax_enable_x64 has been set.
+            array = jnp.asarray(array.astype(jax.dtypes.canonicalize_dtype(array.dtype)))
         return array.astype(dtype_in(self, array.dtype)) if self.is_complex else array
 
     def split(self, x: ArrayLike) -> tuple[Array, ...]:

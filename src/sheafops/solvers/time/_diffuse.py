@@ -230,7 +230,9 @@ def _at(L: Law, t: Numbers) -> Operator:
 
 def _flow(L: Law, weights: Array | None, f0: Array, t: Array, options: _Options) -> Solution:
     """Choose the method, and run it."""
-    if any(given is not None for given in (options.solver, options.controller, options.adjoint)):
+    chosen = (options.solver, options.controller, options.adjoint)
+    is_spread = is_concrete(f0) and len(f0.devices()) > 1  # The host may not hold all of it.
+    if is_spread or any(given is not None for given in chosen):
         return _compiled(L, weights, f0, t, options, EXPLICIT, False)
     end = array_module(t).asarray(t).max()
     typical = _at(L, end / 2)
