@@ -6,7 +6,6 @@ A leading size of 1 stands for the same matrix throughout.
 
 import functools
 import operator
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,6 @@ from jaxtyping import Array, Float
 from sheafops._base.host import array_module
 
 Blocks = Float[Array, "n ..."]
-Stack = TypeVar("Stack", np.ndarray, Array)
 
 # XLA's batched matrix product is slow on tiny matrices; written out, they fuse into one loop.
 _LARGEST_UNROLLED = 8
@@ -47,7 +45,7 @@ def multiply(a: Blocks, b: Blocks) -> Blocks:
     return a.reshape(a.shape + (1,) * (rank - a.ndim)) * b.reshape(b.shape + (1,) * (rank - b.ndim))
 
 
-def transpose(blocks: Stack) -> Stack:
+def transpose(blocks: Blocks) -> Blocks:
     """The transpose of each matrix."""
     return blocks.swapaxes(1, 2) if blocks.ndim == 3 else blocks
 

@@ -89,7 +89,8 @@ class BlockSparse(AbstractMatrix):
         order = (
             self.pattern.order if self.pattern.flipped else inverse_permutation(self.pattern.order)
         )
-        return on_device(gathered(_blocks.transpose(np.asarray(self.mirror)), order))
+        mirror = np.asarray(self.mirror)
+        return on_device(gathered(mirror.mT if mirror.ndim == 3 else mirror, order))
 
     def identity(self) -> Identity:
         """Equal for matrices that are made of the very same arrays."""
