@@ -11,6 +11,24 @@ os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # For the processe
 jax.config.update("jax_num_cpu_devices", 5)  # Virtual devices, for sharding.
 
 
+def with_quicker_emitters(get_options):
+    """XLA's older loop emitters compile a quarter sooner. XLA_FLAGS would affect every test."""
+
+    def get(*args, env_options_overrides=None, **others):
+        overrides = dict(env_options_overrides or {})
+        if jax.config.values["jax_disable_most_optimizations"]:
+            overrides["xla_cpu_use_fusion_emitters"] = False
+        return get_options(*args, env_options_overrides=overrides or None, **others)
+
+    return get
+
+
+if jax.__version_info__[:2] == (0, 10):  # Neither the function nor the option is public.
+    from jax._src import compiler
+
+    compiler.get_compile_options = with_quicker_emitters(compiler.get_compile_options)
+
+
 def pytest_runtest_setup(item):
     """Compiling is most of the tests' time, so do it hastily unless a test is `optimised`."""
     hasty = item.get_closest_marker("optimised") is None
