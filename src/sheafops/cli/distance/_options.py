@@ -1,11 +1,12 @@
 """The arguments of `sheafops distance`."""
 
 import argparse
+from typing import Any
 
 from sheafops.cli.points._options import NORMS, add_file_options, norm, row
 
 
-def add_parser(commands: argparse._SubParsersAction) -> None:
+def add_parser(commands: Any) -> None:
     parser = commands.add_parser(
         "distance",
         help="measure distances or travel times along a scan or a mesh",
