@@ -4,13 +4,12 @@ Differences of the corrections are kept orthonormal, so no least-squares problem
 Optimistix has only the plain iteration, which diverges if the preconditioner is half the Jacobian.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 _MEMORY, _PATIENCE, _MOST_ITERATIONS = 4, 4, 40
 
@@ -34,12 +33,6 @@ class _Iterate(NamedTuple):
     done: Array
 
 
-def combine(weights: ArrayLike, rows: Array) -> Array:
-    """Σ weightsᵢ rowsᵢ, term by term, since XLA is slow to sum over a short first axis."""
-    weights = jnp.asarray(weights, rows.dtype)
-    return functools.reduce(jnp.add, (weights[i] * rows[i] for i in range(len(rows))))
-
-
 def fixed_point(
     correct: Callable[[Array], tuple[Array, Array]],
     guess: Array,
@@ -51,7 +44,7 @@ def fixed_point(
     """
 
     def project(rows: Array, v: Array) -> Array:
-        return jnp.matmul(rows[..., 0], v[:, 0], precision="highest")
+        return (rows * v).sum(axis=(1, 2), keepdims=True)
 
     def iterate(old: _Iterate) -> _Iterate:
         correction, is_precise = correct(old.x)
@@ -59,15 +52,15 @@ def fixed_point(
         unit, size = jnp.abs(change).max(), jnp.abs(correction).max()
         change, move, slot = change / unit, old.step / unit, old.count % _MEMORY
         parts = project(old.changes, change).at[slot].set(0)
-        change, move = change - combine(parts, old.changes), move - combine(parts, old.moves)
-        length = jnp.sqrt(project(change[None], change)[0])
+        change, move = change - (parts * old.changes).sum(0), move - (parts * old.moves).sum(0)
+        length = jnp.sqrt((change**2).sum())
         is_new = (old.count > 0) & (length > 1e-3)
         changes = old.changes.at[slot].set(jnp.where(is_new, change / length, 0))
         moves = old.moves.at[slot].set(jnp.where(is_new, move / length, 0))
         # Where the slope is unbounded, as Lp's is for p < 2, whole corrections overshoot.
         damping = old.damping * jnp.where((size < old.least) | (old.count < 2), 1, 0.6)
         parts = project(changes, correction)
-        step = damping * (correction - combine(parts, changes)) - combine(parts, moves)
+        step = damping * correction - (parts * (moves + damping * changes)).sum(0)
         x, count = old.x + step, old.count + 1
         # The slower the iteration, the more is left beyond its last correction.
         left = jnp.maximum(size, jnp.abs(step).max() / 4) * jnp.maximum(count / 3, 1)

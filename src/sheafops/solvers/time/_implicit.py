@@ -16,7 +16,6 @@ from sheafops._base.rules import constant
 from sheafops.operators.internal import Flat
 from sheafops.solvers._system import System
 from sheafops.solvers.time import _sdirk as sdirk
-from sheafops.solvers.time._anderson import combine
 from sheafops.solvers.time._loops import while_loop
 from sheafops.solvers.time._problem import (
     FEWEST_STEPS_IF_VARYING,
@@ -142,7 +141,7 @@ def _attempt(
 
     step = old.t, t - old.t, y
     moves, leftover, count = sdirk.find_stages(problem, smooth, *step, old.slope, allowed)
-    error = combine(sdirk.ERROR, moves)
+    error = sdirk.combine(sdirk.ERROR, moves)
     if problem.varying:
         error += _unsampled(problem, *step)
     error = smooth(error) + _LEFTOVER * leftover
@@ -158,7 +157,7 @@ def _attempt(
     most = jnp.where(keep, jnp.where(count > _SLOW, 1.5, 8), 0.8)
     proposal = h * jnp.clip(0.95 * ratio ** (-1 / 4), 0.2, most)
     proposal = jnp.where(keep & (t == target), jnp.maximum(proposal, old.h), proposal)
-    slope = jnp.where(keep, combine(sdirk.LAST_SLOPE, moves) / (t - old.t), old.slope)
+    slope = jnp.where(keep, sdirk.combine(sdirk.LAST_SLOPE, moves) / (t - old.t), old.slope)
     t, moves = jnp.where(keep, t, old.t), jnp.where(keep, moves, 0)
     is_stale = (count > _SLOW) | (~keep & leftover.any())
     anchor, key = jax.tree.map(
@@ -219,7 +218,7 @@ def _unsampled(problem: Problem, t: Array, h: Array, y: Flat) -> Flat:
     """The stages miss or underrate a jump of the operator. A fourth difference sees it."""
     fractions = jnp.linspace(0, 1, 5, dtype=t.dtype)
     slopes = jax.lax.map(lambda c: problem.field(t + c * h, y), fractions)
-    return 10 * h * combine(jnp.array([1, -4, 6, -4, 1]), slopes - slopes[0])
+    return 10 * h * sdirk.combine(jnp.array([1, -4, 6, -4, 1]), slopes - slopes[0])
 
 
 def _power(image: Flat, v: Flat) -> tuple[Flat, Array]:

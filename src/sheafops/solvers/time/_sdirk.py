@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from sheafops._base.rules import constant, with_tangent
 from sheafops.operators.internal import Flat
 from sheafops.solvers._system import System, times
-from sheafops.solvers.time._anderson import Result, combine, fixed_point
+from sheafops.solvers.time._anderson import Result, fixed_point
 from sheafops.solvers.time._problem import Field, Problem
 from sheafops.solvers.time._resolvent import solve
 
@@ -49,6 +49,10 @@ def _guesses() -> np.ndarray:
 
 
 _GUESSES = _guesses()
+
+
+def combine(weights: np.ndarray | Array, stages: Stages) -> Flat:
+    return (jnp.asarray(weights, stages.dtype)[:, None, None] * stages).sum(axis=0)
 
 
 def find_stages(
