@@ -8,12 +8,13 @@
 #include "avx2.h"
 #include "avx512.h"
 #include "channels.h"
+#include "grouping.h"
 #include "lookahead.h"
 #include "outer.h"
 #include "parallel.h"
 #include "product.h"
-#include "scalars.h"
 #include "short_rows.h"
+#include "squares.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace sheafops {
@@ -82,24 +83,31 @@ void MultiplyOneChannel(ffi::ThreadPool& pool, const Product<T>& job) {
   }
 }
 
-bool IsScalarOnManyChannels(const Layout& a) { return a.p == 1 && a.q == 1 && a.channels >= 8; }
+constexpr int kLargestSquare = 4;
 
-// Runs `Kernel` in the widest vectors that the channels fill.
-template <template <int> class Kernel, typename Job>
+bool IsSquareOnManyChannels(const Layout& a) {
+  return a.p == a.q && a.p <= kLargestSquare && a.channels >= 8;
+}
+
+// Runs the `Kernel` for blocks of this side, in the widest vectors that the channels fill.
+template <template <int, int> class Kernel, int D = 1, typename Job>
 void AlongChannels(ffi::ThreadPool& pool, const Job& job) {
+  if constexpr (D < kLargestSquare) {
+    if (job.a.p > D) return AlongChannels<Kernel, D + 1>(pool, job);
+  }
 #if defined(__x86_64__)
   if (job.a.channels % 16 == 0 && HasAvx512()) {
-    return ForEachRow(pool, job.a, Kernel<16>{job}, RunAvx512<Kernel<16>>);
+    return ForEachRow(pool, job.a, Kernel<16, D>{job}, RunAvx512<Kernel<16, D>>);
   }
-  if (HasAvx2()) return ForEachRow(pool, job.a, Kernel<8>{job}, RunAvx2<Kernel<8>>);
+  if (HasAvx2()) return ForEachRow(pool, job.a, Kernel<8, D>{job}, RunAvx2<Kernel<8, D>>);
 #endif
-  ForEachRow(pool, job.a, Kernel<4>{job}, RunBaseline<Kernel<4>>);
+  ForEachRow(pool, job.a, Kernel<4, D>{job}, RunBaseline<Kernel<4, D>>);
 }
 
 template <typename T>
 void MultiplyChannels(ffi::ThreadPool& pool, const Product<T>& job) {
   if constexpr (std::is_same_v<T, float>) {
-    if (IsScalarOnManyChannels(job.a)) return AlongChannels<ScalarProduct>(pool, job);
+    if (IsSquareOnManyChannels(job.a)) return AlongChannels<SquareProduct>(pool, job);
   }
 #if defined(__x86_64__)
   if constexpr (std::is_same_v<T, float>) {
@@ -190,10 +198,16 @@ ffi::Error MultiplyOuter(ffi::ThreadPool pool, Indices offsets, Indices columns,
     const Layout a = Describe(offsets, columns, x, p, q, channels, centred);
     const Outer<T> job{a, u.typed_data<T>(), x.typed_data<T>(), blocks->typed_data<T>()};
     if constexpr (std::is_same_v<T, float>) {
-      if (IsScalarOnManyChannels(a)) return AlongChannels<ScalarOuter>(pool, job);
+      if (IsSquareOnManyChannels(a)) return AlongChannels<SquareOuter>(pool, job);
     }
     ForEachRow(pool, a, job);
   });
+}
+
+ffi::Error GroupKeys(Indices keys, ffi::Result<Indices> offsets, ffi::Result<Indices> order) {
+  const bool in_range = Group(keys.typed_data(), keys.element_count(), offsets->element_count() - 1,
+                              offsets->typed_data(), order->typed_data());
+  return in_range ? ffi::Error::Success() : ffi::Error::InvalidArgument("an index is out of range");
 }
 
 auto PatternAndTwoArrays() {
@@ -218,6 +232,8 @@ auto PairSignature() {
   return PatternAndTwoArrays().Arg<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>();
 }
 
+auto GroupSignature() { return ffi::Ffi::Bind().Arg<Indices>().Ret<Indices>().Ret<Indices>(); }
+
 }  // namespace
 }  // namespace sheafops
 
@@ -225,4 +241,5 @@ auto PairSignature() {
 XLA_FFI_DEFINE_HANDLER_SYMBOL(sheafops_product, sheafops::Multiply, sheafops::Signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(sheafops_outer, sheafops::MultiplyOuter, sheafops::Signature());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(sheafops_pair, sheafops::MultiplyPair, sheafops::PairSignature());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(sheafops_group, sheafops::GroupKeys, sheafops::GroupSignature());
 #pragma GCC visibility pop

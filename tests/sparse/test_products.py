@@ -39,7 +39,8 @@ def test_every_kernel_shape(backend, x64, rng, dtype):
     shapes = [(1, 1, 1), (3, 1, 1), (1, 3, 1), (2, 9, 1), (5, 2, 7), (2, 2, 55), (7, 3, 19)]
     if backend == "native":
         shapes += [(p, q, 1) for p, q in itertools.product(range(1, 5), repeat=2)]
-        shapes += [(1, 1, 59), (1, 1, 112)] if dtype == np.float32 else []
+        squares = [(1, 1, 59), (1, 1, 112), (2, 2, 8), (2, 2, 48), (3, 3, 21), (4, 4, 32)]
+        shapes += squares if dtype == np.float32 else []
     cases = []
     for i, (p, q, c) in enumerate(shapes):
         for centred in (False, True) if backend == "native" else (bool(i % 2),):
@@ -154,6 +155,23 @@ def test_second_derivatives_and_batches(backend, x64, rng, centred):
         return jax.hessian(f, (0, 1))(blocks, x), jax.grad(penalty, (0, 1))(blocks, x), batch
 
     jax.tree.map(assert_close, *jax.jit(lambda: (derivatives(ours), derivatives(dense)))())
+
+
+def test_traced_coordinates_give_the_pattern_that_the_host_builds(backend, rng):
+    rows, columns = rng.integers(0, [[[7]], [[4]]], (2, 3, 40), np.int32)
+    found = jax.jit(jax.vmap(lambda r, c: Pattern.from_coordinates(r, c, (9, 4))))(rows, columns)
+    for k in range(3):
+        (pattern, order), ours = (
+            Pattern.from_coordinates(rows[k], columns[k], (9, 4)),
+            jax.tree.map(lambda a, k=k: a[k], found),
+        )
+        np.testing.assert_array_equal(ours[1], order)
+        np.testing.assert_array_equal(ours[0].order, pattern.order)
+        for side in ("rows", "transposed"):
+            for part in ("offsets", "columns"):
+                np.testing.assert_array_equal(
+                    *(getattr(getattr(p, side), part) for p in (ours[0], pattern))
+                )
 
 
 def test_bad_indices_never_reach_a_kernel():

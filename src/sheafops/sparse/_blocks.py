@@ -21,6 +21,7 @@ _LARGEST_UNROLLED = 8
 # At these sides it has a fast loop of its own. That beats the written-out form in chains, whose
 # links XLA would recompute for every use, and in reverse mode.
 _FAST_SQUARES = (2, 3)
+_LARGEST_REPEATED = 9
 
 
 def matmul(a: Float[Array, "n p q"], b: Float[Array, "n q r"]) -> Float[Array, "n p r"]:
@@ -41,8 +42,19 @@ def multiply(a: Blocks, b: Blocks) -> Blocks:
         return matmul(a, b)
     if a.ndim == 3 and b.ndim == 2:
         return a * b[:, None, :]
+    if a.ndim == 1 and b.ndim == 3 and 1 < (area := b.shape[1] * b.shape[2]) <= _LARGEST_REPEATED:
+        return _repeated(a, area).reshape(len(a), *b.shape[1:]) * b
     rank = max(a.ndim, b.ndim)
     return a.reshape(a.shape + (1,) * (rank - a.ndim)) * b.reshape(b.shape + (1,) * (rank - b.ndim))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _repeated(numbers: Float[Array, " n"], count: int) -> Float[Array, "n count"]:
+    """Its tangent is a stack, whose transpose adds slices. XLA sums a short axis slowly."""
+    return jnp.broadcast_to(numbers[:, None], (len(numbers), count))
+
+
+_repeated.defjvp(lambda count, xs, slopes: (_repeated(*xs, count), jnp.stack(slopes * count, 1)))
 
 
 def transpose(blocks: Blocks) -> Blocks:

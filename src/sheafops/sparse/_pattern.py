@@ -18,6 +18,7 @@ from sheafops._base.host import (
     take,
 )
 from sheafops._base.module import Module
+from sheafops.sparse.kernels._grouping import group
 
 MAX_ENTRIES = 2**31 - 1
 SEGMENT = 8
@@ -101,8 +102,7 @@ class Pattern(Module):
             return cls.from_rows(offsets, np.asarray(columns)[order], shape[1]), order
 
         def by(keys: Numbers, others: Numbers, count: int) -> tuple[Rows, Array]:
-            order = jnp.argsort(keys).astype(jnp.int32)
-            offsets = offsets_of(jnp.bincount(keys, length=count).astype(jnp.int32))
+            offsets, order = group(jnp.asarray(keys), count)
             return Rows.of(offsets, take(others, order)), order
 
         by_row, order = by(rows, columns, shape[0])

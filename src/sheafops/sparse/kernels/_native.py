@@ -3,14 +3,13 @@
 import ctypes
 import functools
 import os
+from collections.abc import Sequence
 from importlib import resources
 from typing import Literal
 
 import jax
 import numpy as np
 from jaxtyping import Array
-
-from sheafops.sparse._pattern import Rows
 
 
 @functools.cache
@@ -19,7 +18,7 @@ def _load() -> bool:
     try:
         library = ctypes.CDLL(str(library_file))
         jax.devices("cpu")  # Once the runtime is up, it rejects an unusable kernel right here.
-        for name in ("sheafops_product", "sheafops_outer", "sheafops_pair"):
+        for name in ("sheafops_product", "sheafops_outer", "sheafops_pair", "sheafops_group"):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
     except (AttributeError, OSError, RuntimeError):
         return False
@@ -54,13 +53,19 @@ def backend() -> Literal["native", "jax"]:
 
 
 def call(
-    kernel: str, shape: tuple[int, ...], rows: Rows, a: Array, x: Array, centred: bool
+    kernel: str, shape: tuple[int, ...], rows: Sequence[Array], a: Array, x: Array, centred: bool
 ) -> Array:
-    """Run the kernel `"product"` or `"outer"`."""
-    squeezed = jax.ShapeDtypeStruct([size for size in shape if size != 1], x.dtype)
-    run = jax.ffi.ffi_call(f"sheafops_{kernel}", squeezed)
+    """Run the kernel `"product"` or `"outer"`, on rows given as their offsets and columns."""
     p, q, channels = map(np.int64, (a.shape[1], *x.shape[1:]))
     # XLA copies an input to give an axis of length 1 its layout. A divergence keeps that copy: it
     # joins the loop that computes x, which then finds all coordinates in one pass, not one each.
-    arrays = rows.offsets, rows.columns, a.squeeze(), x if p < q else x.squeeze()
-    return run(*arrays, p=p, q=q, channels=channels, centred=centred).reshape(shape)
+    arrays, result = [a.squeeze(), x if p < q else x.squeeze()], shape
+    if channels > 1:  # A network's dense steps take a node's values as one row, and so loop faster.
+        arrays[1] = x.reshape(len(x), -1)
+        if kernel == "product":
+            result = shape[0], shape[1] * shape[2]
+        else:
+            arrays[0] = a.reshape(len(a), -1)
+    squeezed = jax.ShapeDtypeStruct([size for size in result if size != 1], x.dtype)
+    run = jax.ffi.ffi_call(f"sheafops_{kernel}", squeezed)
+    return run(*rows, *arrays, p=p, q=q, channels=channels, centred=centred).reshape(shape)

@@ -88,7 +88,8 @@ def _evaluate(
         return jnp.zeros(shape, x.dtype)
     kernel = "product" if primitive is _product else "outer"
     if on_cpu and x.dtype in (jnp.float32, jnp.float64) and _native.backend() == "native":
-        return _native.call(kernel, shape, pattern.rows, a, x, centred)
+        rows = pattern.rows.offsets, pattern.rows.columns
+        return _native.call(kernel, shape, rows, a, x, centred)
     return getattr(_portable, kernel)(pattern.rows, a, x, centred)
 
 
