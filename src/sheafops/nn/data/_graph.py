@@ -1,6 +1,7 @@
 """A graph with features, as networks take it, and batches of such graphs."""
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any, Literal, final
 
@@ -160,7 +161,7 @@ class Graph(eqx.Module):
                 f"pool needs a row for each of the {len(self.membership)} nodes, "
                 f"not an array of shape {values.shape}"
             )
-        segments = jax.ops.segment_max if reduction == "max" else jax.ops.segment_sum
+        segments = jax.ops.segment_max if reduction == "max" else _sums
 
         def reduce(values: Array) -> Array:
             return segments(values, self.membership, self.num_graphs + 1)[:-1]
@@ -249,6 +250,17 @@ def _poolable(values: ArrayLike, reduction: str) -> Array:
     if is_concrete(array) and (array.astype(held) != array).any():
         raise ValueError(f"the values to pool are too large for {held}; pool floats instead")
     return jnp.asarray(array.astype(held))
+
+
+def _sums(values: Array, membership: Array, count: int) -> Array:
+    """Each graph's total, from those of short runs of its nodes. One long chain would drift.
+
+    A batch lists its nodes graph by graph, so no run holds nodes of two graphs.
+    """
+    run = max(math.isqrt(len(values)), 1)
+    runs = membership + jnp.arange(len(values), dtype=membership.dtype) // run
+    owners = jnp.zeros(count + len(values) // run, membership.dtype).at[runs].set(membership)
+    return jax.ops.segment_sum(jax.ops.segment_sum(values, runs, len(owners)), owners, count)
 
 
 def _batchable(graphs: Sequence[Graph]) -> list[Graph]:

@@ -52,8 +52,9 @@ class Standardize(eqx.Module):
             return x.mean(axis=1, keepdims=True)
         if graph.num_graphs > 1:
             return take(jnp.pad(graph.pool(x), [(0, 1), (0, 0)]), graph.membership)
-        real = graph.mask.astype(x.dtype)[None]
-        return jnp.matmul(real / jnp.maximum(real.sum(), 1), x, precision="highest")
+        # A product with the mask adds in one long chain, and is off by 0.5% at a million nodes.
+        x = x if graph.complex.weights is None else jnp.where(graph.mask[:, None], x, 0)
+        return x.sum(axis=0, keepdims=True) / jnp.maximum(graph.mask.sum(dtype=x.dtype), 1)
 
 
 @final
