@@ -2,6 +2,7 @@ import equinox as eqx
 import jax
 import networkx as nx
 import numpy as np
+import optax
 import pytest
 import scipy.sparse
 from builders import assert_close
@@ -131,6 +132,29 @@ def test_training_stops_early_keeps_the_best_and_ignores_test_labels():
     assert fit.epoch == fit.history["validation_accuracy"].argmax() + 1
     with pytest.raises(ValueError, match="lower the learning rate"):
         nn.fit_nodes(network, data, learning_rate=1e30, key=KEY)
+
+
+def test_the_history_is_that_of_a_plain_loop():
+    data = nn.homophily_graph(60)
+    network = nn.GraphNetwork(16, 2, layers=0, dropout=0.2, key=KEY)
+    fit = nn.fit_nodes(network, data, epochs=21, key=KEY)
+    optimizer = optax.chain(optax.add_decayed_weights(5e-4), optax.adam(0.02))
+    weights, rest = eqx.partition(network, eqx.is_inexact_array)
+
+    def loss(weights, mask, key=None):
+        logits = eqx.combine(weights, rest)(data.graph, key=key)
+        return optax.softmax_cross_entropy_with_integer_labels(logits, data.labels)[mask].mean()
+
+    def step(carry, epoch):
+        key = jax.random.fold_in(KEY, epoch)
+        before, gradient = jax.value_and_grad(loss)(carry[0], data.train[0], key)
+        change, moments = optimizer.update(gradient, carry[1], carry[0])
+        weights = optax.apply_updates(carry[0], change)
+        return (weights, moments), (before, loss(weights, data.validation[0]), weights)
+
+    _, (*losses, steps) = jax.lax.scan(step, (weights, optimizer.init(weights)), np.arange(21))
+    assert_close([fit.history["train_loss"], fit.history["validation_loss"]], losses, 1e-4)
+    assert_close(fit.model.decoder.weight, steps.decoder.weight[fit.epoch - 1], 1e-4)
 
 
 def masks_of(data):

@@ -9,23 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.special
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from sheafops._base.checks import choice, number, whole_number
-from sheafops._base.host import Numbers, array_module
+from sheafops._base.host import Numbers
 from sheafops._base.progress import progress_bar
+from sheafops.nn._auc import LOSS_BESIDE_AUC, require_two_classes, roc_auc
 from sheafops.nn._descent import adam_step, diverged, require_model, require_split
 from sheafops.nn._inputs import require_key
 from sheafops.nn.data._dataset import LabeledGraph
 from sheafops.nn.data._graph import Graph
+
+_Weights = list[Any]
 
 _EPOCHS_PER_CALL = 10
 _HISTORY = ("train_loss", "validation_loss", "validation_accuracy", "validation_auc")
 # The attributes of a `NodeFit` that are no part of its tuple.
 BY_NAME = ("probabilities", "validation_auc", "test_auc")
 _WARM_SHARE = 0.05
-# AUC ignores how sure a model is. Between epochs that rank about as well, the loss decides.
-_LOSS_BESIDE_AUC = 0.02
 
 
 class _Outcome(NamedTuple):
@@ -92,11 +93,24 @@ class _Task(NamedTuple):
     key: PRNGKeyArray
 
 
+class _Rest(NamedTuple):
+    """A model without its weights. Flat lists cross into compiled code faster than modules do."""
+
+    leaves: list[object]
+    tree: Any
+
+    def with_weights(self, weights: _Weights) -> Callable[..., Array]:
+        return jax.tree.unflatten(self.tree, eqx.combine(weights, self.leaves))
+
+
 class _State(NamedTuple):
-    weights: PyTree
+    """`epoch` is the last one that was validated. The weights are already a step beyond it."""
+
+    weights: _Weights
     moments: optax.OptState
+    train_loss: Array
     epoch: Array
-    best_weights: PyTree
+    best_weights: _Weights
     best_logits: Array
     best_epoch: Array
     best_score: Array
@@ -152,7 +166,7 @@ def fit_nodes(
     train, validation, test = data.train[split], data.validation[split], data.test[split]
     classes = np.unique(data.labels[data.labels >= 0])
     if choice(monitor, "monitor", ("loss", "accuracy", "auc")) == "auc":
-        _require_two_classes(data, split, len(classes))
+        require_two_classes(data.labels, validation, f"nodes of split {split}")
     task = _Task(
         data.graph,
         np.where(train | validation, data.labels, 0),
@@ -167,12 +181,14 @@ def fit_nodes(
         np.bool_(choice(schedule, "schedule", ("constant", "cosine")) == "cosine"),
         key,
     )
-    weights, rest = eqx.partition(model, eqx.is_inexact_array)
+    leaves, tree = jax.tree.flatten(model)
+    weights, others = eqx.partition(leaves, eqx.is_inexact_array)
+    rest = _Rest(others, tree)
     state, history = _run(weights, rest, task, data.num_classes, f"split {split}", progress)
     epoch, logits = int(state.best_epoch), np.asarray(state.best_logits, float)
     is_right = logits.argmax(axis=1) == data.labels
     fit = NodeFit(
-        eqx.combine(state.best_weights, rest),
+        rest.with_weights(state.best_weights),
         epoch,
         float(history["validation_loss"][epoch - 1]),
         float(is_right[validation].mean()),
@@ -187,26 +203,15 @@ def fit_nodes(
     return fit
 
 
-def _require_two_classes(data: LabeledGraph, split: int, classes: int) -> None:
-    remedy = "monitor the loss or the accuracy instead"
-    if classes != 2:
-        raise ValueError(f"the AUC needs two classes, not {classes}; {remedy}")
-    if len(np.unique(data.labels[data.validation[split]])) < 2:
-        raise ValueError(
-            f"the validation nodes of split {split} are all of one class, so they have no AUC; "
-            f"{remedy}"
-        )
-
-
 def _run(
-    weights: PyTree, rest: PyTree, task: _Task, classes: int, label: str, progress: bool
+    weights: _Weights, rest: _Rest, task: _Task, classes: int, label: str, progress: bool
 ) -> tuple[_State, dict[str, np.ndarray]]:
     state, records = _start(weights, rest, task.graph, classes), []
     with progress_bar(int(task.epochs), label, show=progress) as bar:
         while not _is_over(state, task):
             before = int(state.epoch)
             state, record = _advance(state, rest, task)
-            records.append(np.asarray(record)[: int(state.epoch) - before])
+            records.append(np.asarray(record)[: int(state.epoch) - max(before, 0)])
             if not np.isfinite(records[-1]).all():
                 raise diverged(int(state.epoch))
             bar.set_postfix_str(f"validation accuracy {records[-1][-1, 2]:.1%}", refresh=False)
@@ -215,8 +220,8 @@ def _run(
 
 
 @eqx.filter_jit
-def _start(weights: PyTree, rest: PyTree, graph: Graph, classes: int) -> _State:
-    shape, nodes = jax.eval_shape(lambda: eqx.combine(weights, rest)(graph)).shape, len(graph.mask)
+def _start(weights: _Weights, rest: _Rest, graph: Graph, classes: int) -> _State:
+    shape, nodes = jax.eval_shape(lambda: rest.with_weights(weights)(graph)).shape, len(graph.mask)
     if len(shape) != 2 or shape[0] != nodes or shape[1] < classes:
         raise ValueError(
             f"the model gives logits of shape {shape}, but the data need "
@@ -224,7 +229,8 @@ def _start(weights: PyTree, rest: PyTree, graph: Graph, classes: int) -> _State:
         )
     moments, zero = optax.scale_by_adam().init(weights), jnp.zeros((), np.int32)
     worst = jnp.full((), np.inf, np.float32)
-    return _State(weights, moments, zero, weights, jnp.zeros(shape, np.float32), zero, worst)
+    best = weights, jnp.zeros(shape, np.float32), zero, worst
+    return _State(weights, moments, worst, zero - 1, *best)
 
 
 def _is_over(state: _State, task: _Task) -> Array:
@@ -232,41 +238,47 @@ def _is_over(state: _State, task: _Task) -> Array:
 
 
 @eqx.filter_jit
-def _advance(state: _State, rest: PyTree, task: _Task) -> tuple[_State, Array]:
+def _advance(state: _State, rest: _Rest, task: _Task) -> tuple[_State, Array]:
     """Run a few epochs, and return a row of history for each."""
+    done = jnp.maximum(state.epoch, 0)
 
     def goes_on(carry: tuple[_State, Array]) -> Array:
-        return ~_is_over(carry[0], task) & (carry[0].epoch < state.epoch + _EPOCHS_PER_CALL)
+        return ~_is_over(carry[0], task) & (carry[0].epoch < done + _EPOCHS_PER_CALL)
 
     def body(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         after, row = _epoch(carry[0], rest, task)
-        return after, carry[1].at[carry[0].epoch - state.epoch].set(row)
+        return after, carry[1].at[jnp.maximum(carry[0].epoch - done, 0)].set(row)
 
     record = jnp.zeros((_EPOCHS_PER_CALL, 3 + (task.pair is not None)), np.float32)
     return jax.lax.while_loop(goes_on, body, (state, record))
 
 
-def _epoch(state: _State, rest: PyTree, task: _Task) -> tuple[_State, Array]:
-    def training_loss(weights: PyTree) -> Array:
-        key = jax.random.fold_in(task.key, state.epoch)
-        return _loss(eqx.combine(weights, rest)(task.graph, key=key), task.labels, task.train)
+def _epoch(state: _State, rest: _Rest, task: _Task) -> tuple[_State, Array]:
+    """Validate the weights, and take the next step from them. Epoch 0 is the untrained model.
 
-    train_loss, gradient = jax.value_and_grad(training_loss)(state.weights)
-    size = _step_size(state.epoch, task)
-    weights, moments = adam_step(state.weights, state.moments, gradient, size, task.weight_decay)
-
-    logits, epoch = eqx.combine(weights, rest)(task.graph), state.epoch + 1
+    Both passes start from the same weights. So XLA runs them side by side, and computes only once
+    what comes before the first dropout.
+    """
+    weights, epoch = state.weights, state.epoch + 1
+    logits = rest.with_weights(weights)(task.graph)
     loss = _loss(logits, task.labels, task.validation).astype(np.float32)
     is_right = logits.argmax(axis=1) == task.labels
-    row = [train_loss, loss, jnp.mean(is_right, where=task.validation, dtype=np.float32)]
+    row = [state.train_loss, loss, jnp.mean(is_right, where=task.validation, dtype=np.float32)]
     score, logits = jnp.where(task.by_accuracy, -row[2], loss), logits.astype(np.float32)
     if task.pair is not None:
-        row.append(_auc(logits, task.labels, task.validation, task.pair).astype(np.float32))
-        score = _LOSS_BESIDE_AUC * loss - row[3]
-    best = optax.tree.where(
-        score < state.best_score, (weights, logits, epoch, score), tuple(state[3:])
-    )
-    return _State(weights, moments, epoch, *best), jnp.stack([x.astype(np.float32) for x in row])
+        row.append(jnp.asarray(_auc(logits, task.labels, task.validation, task.pair), np.float32))
+        score = LOSS_BESIDE_AUC * loss - row[3]
+    is_best = (epoch > 0) & (score < state.best_score)
+    best = optax.tree.where(is_best, (weights, logits, epoch, score), tuple(state[4:]))
+
+    def training_loss(weights: _Weights) -> Array:
+        key = jax.random.fold_in(task.key, epoch)
+        return _loss(rest.with_weights(weights)(task.graph, key=key), task.labels, task.train)
+
+    train_loss, gradient = jax.value_and_grad(training_loss)(weights)
+    size = _step_size(epoch, task)
+    weights, moments = adam_step(weights, state.moments, gradient, size, task.weight_decay)
+    return _State(weights, moments, train_loss.astype(np.float32), epoch, *best), jnp.stack(row)
 
 
 def _step_size(epoch: Array, task: _Task) -> Array:
@@ -274,15 +286,6 @@ def _step_size(epoch: Array, task: _Task) -> Array:
     falling = (1 + jnp.cos(np.pi * (done - _WARM_SHARE) / (1 - _WARM_SHARE))) / 2
     share = jnp.where(done < _WARM_SHARE, done / _WARM_SHARE, falling)
     return task.learning_rate * jnp.where(task.anneals, share, 1)
-
-
-def roc_auc(scores: Numbers, negative: Numbers, positive: Numbers) -> Numbers:
-    """The chance that a positive's score is above a negative's. A tie counts half."""
-    xp = array_module(scores)
-    others = xp.sort(xp.where(negative, scores, np.inf))
-    beaten = xp.searchsorted(others, scores, "left") + xp.searchsorted(others, scores, "right")
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return xp.where(positive, beaten / (2 * negative.sum()), 0).sum() / positive.sum()
 
 
 def _auc(logits: Numbers, labels: np.ndarray, mask: np.ndarray, pair: np.ndarray) -> Numbers:
