@@ -15,7 +15,7 @@ import harness
 import jax
 import numpy as np
 import torch
-from sheaf_networks import EPOCHS, check, fastest_product, parameter, random_graph, torch_epoch
+from sheaf_networks import check, fastest_product, parameter, race, random_graph
 from torch.nn import functional
 
 import sheafops as so
@@ -48,8 +48,7 @@ class TorchBlock(torch.nn.Module):
 
     def __init__(self, layer, frame):
         super().__init__()
-        angles = np.reshape(layer.maps._maps.weight, (2, -1)).T
-        self.scores = parameter(np.c_[layer.maps._scores.weight.reshape(-1, 2), angles])
+        self.scores = parameter(layer.maps._scores.weight.reshape(-1, 4))
         self.norm, self.bias = TorchNorm(frame._norm), parameter(frame.bias)
         self.neighbours, self.own = parameter(frame.neighbours), parameter(frame.own)
         self.output = parameter(frame.output)
@@ -100,16 +99,10 @@ def compare(data, name, channels, layers):
     _, product = fastest_product(graph)
     twins = [TorchNetwork(network, graph, product, send) for send in (by_scatter, by_matrix)]
     check(network, twins[0], graph, 1e-2)  # Rounding tips a few ReLUs, and so their slopes.
-    times = harness.race(*(torch_epoch(twin, data) for twin in twins), rounds=1)
-    twin = twins[np.argmin(times)]
-    ours, theirs = harness.race(
-        lambda: so.nn.fit_nodes(network, data, learning_rate=0.01, epochs=EPOCHS, key=key).epoch,
-        torch_epoch(twin, data),
-        rounds=7,
-    )
+    twin, ours, theirs = race(network, twins, data)
     against = f"PyTorch {torch.__version__}, {twin.send.__name__.replace('_', ' ')}"
     work = f"Epoch on {name}, sheaf attention, {layers} layers of {channels} channels"
-    harness.report(work, against, ours / EPOCHS, theirs, at_least=4)
+    harness.report(work, against, ours, theirs, at_least=4)
 
 
 def main(paths=(), nodes=7600):

@@ -24,7 +24,7 @@ from torch.nn import functional
 
 import sheafops as so
 
-STALK, LAYERS, CHANNELS, DROPOUT, EPOCHS = 3, 2, 32, 0.5, 10
+STALK, LAYERS, CHANNELS, DROPOUT, EPOCHS = 3, 2, 32, 0.5, 50
 
 
 def parameter(array):
@@ -190,6 +190,18 @@ def check(network, twin, graph, slope_tolerance=1e-3):
         harness.agree(gradient.encoder.weight, twin.encoder[0].grad, slope_tolerance)
 
 
+def race(network, twins, data):
+    """The fastest twin, and the seconds of our epoch and of its. Ours includes starting a fit."""
+    options = {"learning_rate": 0.01, "epochs": EPOCHS, "key": jax.random.key(0)}
+    ours, *theirs = harness.race(
+        lambda: so.nn.fit_nodes(network, data, **options).epoch,
+        *(torch_epoch(twin, data) for twin in twins),
+        rounds=5,
+        seconds=0.5,
+    )
+    return twins[np.argmin(theirs)], ours / EPOCHS, min(theirs)
+
+
 def random_graph(nodes):
     data = so.nn.homophily_graph(nodes, homophily=0.2, num_classes=5, degree=7, splits=1)
     words = scipy.sparse.random_array((nodes, 932), density=0.006, rng=0)
@@ -203,14 +215,10 @@ def compare(data, name, maps, form, product):
     network = so.nn.GraphNetwork(features, data.num_classes, maps=maps, **sizes, key=key)
     twin = TorchNetwork(network, data.graph, product)
     check(network, twin, data.graph)
-    ours, theirs = harness.race(
-        lambda: so.nn.fit_nodes(network, data, learning_rate=0.01, epochs=EPOCHS, key=key).epoch,
-        torch_epoch(twin, data),
-        rounds=7,
-    )
+    _, ours, theirs = race(network, [twin], data)
     work = f"Epoch on {name}, {maps} maps"
     against = f"PyTorch {torch.__version__}, {form} features"
-    harness.report(work, against, ours / EPOCHS, theirs, at_least=4)
+    harness.report(work, against, ours, theirs, at_least=4)
 
 
 def main(paths=(), nodes=7600):

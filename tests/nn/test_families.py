@@ -4,6 +4,7 @@ import pickle
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
@@ -12,7 +13,9 @@ from builders import assert_close
 
 import sheafops as so
 from sheafops import nn
-from sheafops.nn.internal import roc_auc
+from sheafops.nn._auc import roc_auc
+from sheafops.nn.diffusion._updates import average
+from sheafops.operators.internal import complement
 
 KEY, N = jax.random.key(0), 6
 EDGES = np.array([(0, 1), (1, 2), (3, 2), (0, 2), (4, 3), (4, 0)])
@@ -46,14 +49,53 @@ def turns(angles, sizes=1):
 
 def test_attention():
     maps = nn.AttentionMaps(2, 3, key=KEY)
-    listening, speaking = read(maps._scores).T
+    listening, speaking, own, other = read(maps._scores).T
     scores = listening[:, None] + speaking
     alpha = (A + np.eye(N)) * np.exp(np.maximum(scores, 0.2 * scores))
-    own, other = np.einsum("vic,sic->sv", X, maps._maps.weight[..., 0])
     F = turns(np.tanh(own[:, None] + other).ravel()).reshape(N, N, 2, 2)
     blocks = (alpha / alpha.sum(1, keepdims=True))[..., None, None] * F.mT @ F.swapaxes(0, 1)
     expected = np.eye(2 * N) - blocks.swapaxes(1, 2).reshape(2 * N, 2 * N)
     assert_close(applied(maps), expected @ X.reshape(-1, 3), 1e-5)
+
+
+@pytest.mark.parametrize("stalk", [1, 3])
+def test_attention_and_its_gradient_are_those_of_its_sheaf(stalk):
+    """The layer builds no sheaf, so it is compared with the definition, on a graph with a loop."""
+    edges, weights = np.r_[EDGES, [(1, 1)]], np.r_[WEIGHTS, 2]
+    graph = nn.Graph(so.CellComplex.from_edges(edges, N, weights=weights), X[:, 0])
+    maps, x = nn.AttentionMaps(stalk, 6 // stalk, key=KEY), X.reshape(N, stalk, -1)
+    (v, u), shares = np.r_[edges, edges[:, ::-1]].T, np.tile(weights, 2)
+
+    def plain(x):
+        tail, head = maps.sheaf(graph, x).edge_maps()
+        listening, speaking = maps._scores(x)[:, :2].T
+        scores = jnp.exp(jax.nn.leaky_relu(listening[:, None] + speaking, 0.2))
+        heard = jnp.concatenate([tail.mT @ head, head.mT @ tail]) @ x[u]
+        own, alpha = jnp.diag(scores), shares * scores[v, u]
+        total = (own[:, None, None] * x).at[v].add(alpha[:, None, None] * heard)
+        return x - total / own.at[v].add(alpha)[:, None, None]
+
+    def results(f):
+        y, back = jax.vjp(f, x)
+        return y, back(y)
+
+    pair = jax.jit(lambda: (results(lambda x: maps(graph, x)(x)), results(plain)))()
+    jax.tree.map(lambda a, b: assert_close(a, b, 1e-4), *pair)
+
+
+def test_attention_averages_whatever_the_weights_of_the_edges():
+    A = nn.AttentionMaps.adjacency(so.Sheaf.constant(GRAPH.complex, 2), X[:, 0, 0], X[:, 0, 1])
+    assert_close(A(np.ones((N, 2))), np.ones((N, 2)), 1e-5)
+    with pytest.raises(ValueError, match="one score for each of the 6 nodes"):
+        nn.AttentionMaps.adjacency(so.Sheaf.constant(GRAPH.complex), X[:, 0], X[:, 0, 1])
+
+
+def test_means_over_a_million_nodes_do_not_drift():
+    x = np.resize(np.float32([0.1, 0.3]), (10**6, 1))
+    graph = nn.Graph(so.CellComplex.from_edges([(0, 1)], len(x)), x)
+    z = eqx.filter_jit(nn.Frame(1, 1, key=KEY).normalized)(graph, x[:, None])
+    assert_close(z[:2].ravel(), np.array([-0.1, 0.1]) / np.sqrt(0.01 + 1e-5), 1e-5)
+    assert_close(jax.jit(nn.Graph.pool)(graph, x), [[0.2]], 1e-4)
 
 
 def test_bundle():
@@ -88,6 +130,20 @@ def test_gated():
     S, T = (np.diag(1 + np.tanh(read(part).ravel())) for part in (maps._speaking, maps._listening))
     expected = np.eye(2 * N) - T @ np.kron(np.eye(N) - DELTA, I2) @ S
     assert_close(applied(maps), expected @ X.reshape(-1, 3), 1e-5)
+
+
+def test_averaging_cancels_only_a_true_identity():
+    V = so.Sheaf.constant(GRAPH.complex, 2).cochains(0)
+    I, M = so.identify(V, V), so.stalkwise(X[:, :, :2], V)
+    operators = [I - M, I + M, I - M - M, M - M @ M, 2 * I - M, I + 2 * -M]
+    assert [complement(L) is M for L in operators] == [True] + [False] * 5
+
+    def values_and_gradients(update):
+        pairs = [jax.vjp(lambda L, x: update(x, lambda _: L, None), L, X) for L in operators]
+        return [(y, pullback(X)[1]) for y, pullback in pairs]
+
+    plain = jax.jit(lambda: values_and_gradients(lambda x, laplacian, _: x - laplacian(x)(x)))
+    assert_close(jax.jit(lambda: values_and_gradients(average))(), plain(), 1e-5)
 
 
 def test_directed():

@@ -19,7 +19,7 @@ from sheafops._base.host import (
     real_array,
     stored,
 )
-from sheafops.operators._algebra import product_of
+from sheafops.operators._algebra import Scaled, Sum, product_of
 from sheafops.operators._operator import Flat, Operator
 from sheafops.operators._space import (
     Space,
@@ -150,6 +150,16 @@ def identify(source: Space, target: Space, *, name: str = "id") -> Operator:
             "number of cells and stalks of the same sizes; so.stalkwise maps between other sizes"
         )
     return named(BlockDiagonal(None, source.num_cells), source, target, name)
+
+
+def complement(op: object) -> Operator | None:
+    """A, if `op` was written as I − A. Then x − op(x) is A(x), in two passes fewer."""
+    match op:
+        case Sum(terms=(Matrix() as first, Scaled(negation=True, operand=rest))):
+            is_plain = first.domain == first.codomain and not first.needs_weights
+            if is_plain and isinstance(first.storage, BlockDiagonal):
+                return rest if first.storage.blocks is None else None
+    return None
 
 
 def stalkwise(

@@ -9,7 +9,14 @@ from sheafops.operators._derived import (
 )
 from sheafops.operators._formula import bracketed
 from sheafops.operators._lift import Lift, rows_of
-from sheafops.operators._linear import Matrix, grouped_diagonal, named, ragged_diagonal, scaling
+from sheafops.operators._linear import (
+    Matrix,
+    complement,
+    grouped_diagonal,
+    named,
+    ragged_diagonal,
+    scaling,
+)
 from sheafops.operators._new_spaces import checked_weights, real_space
 from sheafops.operators._operator import Flat
 from sheafops.operators._space import (

@@ -36,6 +36,18 @@ def householder(angles: Sequence[Batch], weights: Batch, d: int) -> Matrices:
 
 def cayley(angles: Sequence[Batch], weights: Batch, d: int) -> Matrices:
     """(I − A/2)⁻¹(I + A/2) = 2(I − A/2)⁻¹ − I for a skew-symmetric A."""
+    return _stack(_cayley(angles, weights, d))
+
+
+def cayley_transport(
+    tail: Sequence[Batch], head: Sequence[Batch], weights: Batch, d: int
+) -> Matrices:
+    """The `cayley` matrix of the tail's angles, transposed, times that of the head's."""
+    left, right = (_cayley(angles, weights, d) for angles in (tail, head))
+    return _stack([[_dot(a, b) for b in zip(*right, strict=True)] for a in zip(*left, strict=True)])
+
+
+def _cayley(angles: Sequence[Batch], weights: Batch, d: int) -> list[list[Batch]]:
     one = jnp.ones_like(weights)
     rows = _skew([-angle / 2 for angle in angles], one, d)
     for k in range(d):  # Gauss–Jordan in place. The symmetric part is definite: no pivoting.
@@ -45,9 +57,7 @@ def cayley(angles: Sequence[Batch], weights: Batch, d: int) -> Matrices:
             [(0 if j == k else x) - row[k] * pivot[j] for j, x in enumerate(row)] for row in rows
         ]
         rows[k] = pivot
-    return _stack(
-        [[weights * (2 * x - int(i == j)) for j, x in enumerate(r)] for i, r in enumerate(rows)]
-    )
+    return [[weights * (2 * x - int(i == j)) for j, x in enumerate(r)] for i, r in enumerate(rows)]
 
 
 def exponential(angles: Sequence[Batch], weights: Batch, d: int) -> Matrices:

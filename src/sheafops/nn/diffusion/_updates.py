@@ -19,6 +19,7 @@ from sheafops._base.host import on_device
 from sheafops.nn._dense import Mixing, elu
 from sheafops.nn.diffusion._maps import Signal
 from sheafops.nn.lifted._maps import checked_activation
+from sheafops.operators.internal import complement
 
 Pointwise = Callable[[Array], Array]
 Laplacian = Callable[[Signal], Pointwise]
@@ -26,7 +27,9 @@ Laplacian = Callable[[Signal], Pointwise]
 
 def average(x: Signal, laplacian: Laplacian, dropout: Pointwise) -> Signal:
     """X ← (I − Δ) X. It has no weights, so it belongs in a `Frame`, which supplies them."""
-    return x - laplacian(x)(x)
+    operator = laplacian(x)
+    averaging = complement(operator)
+    return x - operator(x) if averaging is None else averaging(x)
 
 
 def unchanged(x: Signal, laplacian: Laplacian, dropout: Pointwise) -> Signal:

@@ -5,16 +5,18 @@ from typing import ClassVar, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from sheafops._base.host import take
+from sheafops.nn._inputs import floats
 from sheafops.nn.data._graph import Graph
-from sheafops.nn.diffusion._maps import LearnedMaps, Signal
-from sheafops.nn.families._nodes import NodeScores
-from sheafops.operators import Operator, identify, stalkwise
+from sheafops.nn.diffusion._maps import Signal
+from sheafops.nn.diffusion._orthogonal import Batch, cayley, cayley_transport
+from sheafops.nn.families._nodes import NodeScores, num_angles
+from sheafops.operators import Operator, Space, from_blocks, identify
 from sheafops.sheaves import Sheaf
+from sheafops.sparse.internal import blockwise
 from sheafops.topology import CellComplex
-
-Scores = Float[Array, " nodes"]
 
 
 @final
@@ -33,47 +35,74 @@ class AttentionMaps(eqx.Module):
         [2.0, 2.0]
     """
 
+    # Pairs of scores: one for the node itself, and one for it as a neighbour. The first pair is
+    # for attention, and each of the others for an angle of the maps.
     _scores: NodeScores
-    _maps: LearnedMaps
     _builds_operator: ClassVar[bool] = True
 
     def __init__(self, stalk: int, channels: int, *, key: PRNGKeyArray) -> None:
-        first, second = jax.random.split(key)
-        self._scores = NodeScores(stalk, channels, 2, first)
-        self._maps = LearnedMaps("cayley", stalk, channels, weighted=False, key=second)
+        self._scores = NodeScores(stalk, channels, 2 + 2 * num_angles(stalk), key)
 
     def __call__(self, graph: Graph, x: Signal) -> Operator:
         """The operator I − A for the values x."""
-        listening, speaking = self._scores(x).T
-        A = self.adjacency(self.sheaf(graph, x), listening, speaking)
-        return identify(A.domain, A.domain) - A.fuse()
+        K, (logits, tail, head) = graph.complex, self._read(graph.complex, x)
+        ones, V = jnp.ones(K.num_cells(1), x.dtype), Sheaf.constant(K, x.shape[1]).cochains(0)
+        transports = cayley_transport(tail, head, ones, x.shape[1])
+        return identify(V, V) - _adjacency(K, V, transports, logits)
 
     def sheaf(self, graph: Graph, x: Signal) -> Sheaf:
         """The sheaf of orthogonal maps for the values x."""
-        return Sheaf.from_edge_maps(graph.complex, *self._maps(graph, x))
+        K, (_, *angles) = graph.complex, self._read(graph.complex, x)
+        ones = jnp.ones(K.num_cells(1), x.dtype)
+        return Sheaf.from_edge_maps(K, *(cayley(part, ones, x.shape[1]) for part in angles))
 
     @staticmethod
-    def adjacency(F: Sheaf, listening: Scores, speaking: Scores) -> Operator:
+    def adjacency(F: Sheaf, listening: ArrayLike, speaking: ArrayLike) -> Operator:
         """A for a given sheaf with orthogonal maps, and two given scores at each node.
 
         α_vu is the softmax of LeakyReLU(listening_v + speaking_u), over v itself and its
         neighbours u. An edge's weight multiplies its share before the shares are made to sum to 1.
         """
-        forwards, backwards, own = _attention(F.complex, listening, speaking)
-        tail, head, edges = F.tail(), F.head(), F.cochains(1)
-        to_heads = head.T @ stalkwise(forwards, edges) @ tail
-        to_tails = tail.T @ stalkwise(backwards, edges) @ head
-        return to_heads + to_tails + stalkwise(own, F.cochains(0))
+        K, scores = F.complex, [floats(part, "the scores") for part in (listening, speaking)]
+        if any(part.shape != (K.num_cells(0),) for part in scores):
+            raise ValueError(
+                f"listening and speaking need one score for each of the {K.num_cells(0)} nodes, "
+                f"not the shapes {scores[0].shape} and {scores[1].shape}"
+            )
+        tail, head = (m[:, None] if m.ndim == 2 else m for m in map(jnp.asarray, F.edge_maps()))
+        transports = blockwise.full(blockwise.multiply(blockwise.transpose(tail).conj(), head), 1)
+        v, u = _arcs(K)
+        return _adjacency(K, F.cochains(0), transports, take(scores[0], v) + take(scores[1], u))
+
+    def _read(self, K: CellComplex, x: Signal) -> tuple[Batch, list[Batch], list[Batch]]:
+        """The logit of each arc, and the angles of the maps from the tails and from the heads."""
+        scores = self._scores(x)
+        tails, heads = (jnp.unstack(take(scores, ends), axis=1) for ends in K.edges.T)
+        (forwards, *tail), (backwards, *head) = (
+            [own + other for own, other in zip(here[::2], there[1::2], strict=True)]
+            for here, there in ((tails, heads), (heads, tails))
+        )
+        logits = jnp.r_[forwards, backwards, scores[:, 0] + scores[:, 1]]
+        return logits, list(map(jnp.tanh, tail)), list(map(jnp.tanh, head))
 
 
-def _attention(K: CellComplex, listening: Scores, speaking: Scores) -> list[Array]:
-    """α for each edge forwards, for each edge backwards, and for each node to itself."""
-    (tails, heads), n = jnp.asarray(K.edges).T, K.num_cells(0)
-    u, v = jnp.r_[tails, heads, :n], jnp.r_[heads, tails, :n]
-    scores = jax.nn.leaky_relu(jnp.asarray(listening)[v] + jnp.asarray(speaking)[u], 0.2)
-    weights = jnp.ones(len(tails), scores.dtype) if K.weights is None else K.weights
-    weights = jnp.r_[weights, weights, jnp.ones(n, scores.dtype)]
-    scores = jnp.where(weights > 0, scores, -jnp.inf)
-    largest = jax.ops.segment_max(jax.lax.stop_gradient(scores), v, n)
-    shares = weights * jnp.exp(scores - largest[v])
-    return jnp.split(shares / jax.ops.segment_sum(shares, v, n)[v], [len(tails), 2 * len(tails)])
+def _arcs(K: CellComplex) -> tuple[Array, Array]:
+    """Who listens and who speaks: tails to heads, heads to tails, and each node to itself."""
+    (tails, heads), nodes = jnp.asarray(K.edges).T, jnp.arange(K.num_cells(0), dtype=jnp.int32)
+    return jnp.r_[tails, heads, nodes], jnp.r_[heads, tails, nodes]
+
+
+def _adjacency(
+    K: CellComplex, V: Space, transports: Float[Array, "edges d d"], logits: Batch
+) -> Operator:
+    """A, from the transport of each edge's head to its tail, and the logit of each arc."""
+    (v, u), n, d = _arcs(K), K.num_cells(0), transports.shape[1]
+    weights = jnp.ones(len(transports)) if K.weights is None else K.weights
+    weights = jnp.r_[weights, weights, jnp.ones(n)].astype(logits.dtype)
+    logits = jnp.where(weights > 0, jax.nn.leaky_relu(logits, 0.2), -jnp.inf)
+    largest = jax.ops.segment_max(jax.lax.stop_gradient(logits), v, n)
+    shares = weights * jnp.exp(logits - take(largest, v))
+    alpha = shares / take(jax.ops.segment_sum(shares, v, n), v)
+    staying = jnp.broadcast_to(jnp.eye(d, dtype=transports.dtype), (n, d, d))
+    blocks = jnp.concatenate([transports, transports.mT.conj(), staying])
+    return from_blocks(v, u, blockwise.multiply(alpha, blocks), V)
