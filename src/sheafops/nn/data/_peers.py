@@ -16,6 +16,8 @@ def pyg_array(data: object, name: str) -> Any:
     value: Any = getattr(data, name, None)
     if value is None or scipy.sparse.issparse(value):
         return value
+    if str(getattr(value, "dtype", "")) == "torch.bfloat16":  # NumPy has no such type.
+        value = value.float()
     for step in ("detach", "cpu", "to_dense", "numpy"):
         value = getattr(value, step)() if hasattr(value, step) else value
     return np.asarray(value)
