@@ -75,12 +75,27 @@ def test_classes_early_stopping_and_the_loss(graphs):
     fit = nn.fit_graphs(Linear(jax.numpy.zeros((3, 2))), data, patience=5, **options)
     assert len(fit.history["train_loss"]) == fit.epoch + 5 and fit.validation["accuracy"] == 1
     right = fit.predictions[np.arange(40), data.labels]
-    assert fit.test == {"accuracy": (right > 0.5)[data.test[0]].mean()}
+    assert fit.test["accuracy"] == (right > 0.5)[data.test[0]].mean()
     assert fit.validation_loss == pytest.approx(-np.log(right[data.validation[0]]).mean())
     options |= {"batch_size": 8, "learning_rate": 1e-9, "epochs": 1}
     uneven = nn.GraphCollection(graphs, labels=data.labels, splits=np.eye(3)[[0] * 38 + [1, 2]].T)
     still = nn.fit_graphs(Linear(jax.numpy.zeros((3, 2))), uneven, **options)
     assert still.history["train_loss"][0] == pytest.approx(np.log(2))
+
+
+def test_two_classes_are_selected_and_scored_by_their_auc(graphs):
+    labels = VALUES + np.sin(np.arange(40)) > 0
+    splits = np.eye(3)[np.arange(40) % 3].T
+    data, model = nn.GraphCollection(graphs, labels=labels, splits=splits), jax.numpy.zeros((3, 2))
+    options = {"batch_size": 8, "learning_rate": 0.05, "monitor": "auc", "epochs": 9, "key": KEY}
+    fit = nn.fit_graphs(Linear(model), data, **options)
+    history = fit.history
+    assert fit.epoch == (history["validation_auc"] - history["validation_loss"] / 50).argmax() + 1
+    for scores, mask in ((fit.validation, data.validation[0]), (fit.test, data.test[0])):
+        pairs = fit.predictions[mask & labels, 1][:, None] > fit.predictions[mask & ~labels, 1]
+        assert 1 > scores["auc"] == pytest.approx(pairs.mean())
+    with pytest.raises(ValueError, match="two classes, not 3"):
+        nn.fit_graphs(Linear(model), nn.GraphCollection(graphs, labels=SIZES % 3), **options)
 
 
 @pytest.mark.parametrize(
@@ -157,6 +172,7 @@ def test_the_command_reports_and_its_saved_model_takes_the_graphs_as_read(tmp_pa
     }
     outputs = {name: str(tmp_path / name) for name in ("json", "save", "predict")}
     words = ["train", str(folder(tmp_path, files)), "--splits=2", f"--task={task}", "--model=mlp"]
+    words += ["--no-baselines"] * (task == "classification")
     words += ["--epochs=40", "--quiet", *(f"--{name}={path}" for name, path in outputs.items())]
     assert main([*words, "--directed"]) == 2
     assert "--directed does not apply" in capsys.readouterr().err
@@ -165,6 +181,7 @@ def test_the_command_reports_and_its_saved_model_takes_the_graphs_as_read(tmp_pa
         json.loads((tmp_path / "json").read_text()),
         so.io.read_graphs(tmp_path, task=task, splits=2),
     )
+    assert (report["task"], report["best_split"]) == (task, np.argmin(report["validation_loss"]))
     model = so.load(outputs["save"], like=eval(report["like"]))
     values = np.asarray(eqx.filter_jit(model)(data.graph))
     rows = list(csv.DictReader((tmp_path / "predict").read_text().splitlines()))
@@ -176,12 +193,13 @@ def test_the_command_reports_and_its_saved_model_takes_the_graphs_as_read(tmp_pa
         np.testing.assert_allclose(values[:, 0], predicted, 1e-5)
         errors = [abs(data.targets[b] - data.targets[a].mean()).mean() for a, b in splits]
         assert report["baselines"]["mean"] == pytest.approx(np.mean(errors))
-        assert report["test_mean"] < np.mean(errors) / 3
+        assert report["baselines"]["mlp"] == report["test_mean"] < np.mean(errors) / 3
+        assert report["test_mean"] != report["baselines"]["identity"] < np.mean(errors)
     else:
         assert values.argmax(axis=1).tolist() == predicted and report["test_auc"] == [1, 1]
         shares = [
             (data.labels[b] == np.bincount(data.labels[a]).argmax()).mean() for a, b in splits
         ]
-        assert report["baselines"]["majority"] == pytest.approx(np.mean(shares))
+        assert report["baseline_accuracy"]["majority"] == pytest.approx(np.mean(shares))
     result, _, _ = capsys.readouterr().out.splitlines()
-    assert "always" in result and ("ROC AUC 100.0" in result) == (task == "classification")
+    assert "baselines: the" in result and ("ROC AUC 100.0" in result) == (task == "classification")

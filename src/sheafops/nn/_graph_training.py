@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from sheafops._base.checks import choice, number, whole_number
 from sheafops._base.host import on_device
 from sheafops._base.progress import progress_bar
+from sheafops.nn._auc import LOSS_BESIDE_AUC, require_two_classes, roc_auc
 from sheafops.nn._descent import adam_step, diverged, require_model, require_split
 from sheafops.nn._inputs import require_key
 from sheafops.nn.data._batches import Batcher
@@ -30,11 +31,12 @@ class GraphFit(NamedTuple):
         epoch: Its number, from 1.
         validation_loss: The mean cross-entropy, or the mean squared error of the scaled targets.
         validation: Scores on the validation graphs: `accuracy` for classes, and for targets `mae`
-            and `rmse` in their own units, with an entry for each if there are several.
+            and `rmse` in their own units, with an entry for each if there are several. Two classes
+            also get `auc`, the area under the ROC curve, which is NaN if one of them is absent.
         test: The same for the test graphs.
         predictions: For every graph, the probability of each class, or the targets.
-        history: `train_loss` and `validation_loss` for every epoch, and `validation_accuracy` for
-            classes.
+        history: `train_loss` and `validation_loss` for every epoch, `validation_accuracy` for
+            classes, and `validation_auc` if that is monitored.
 
     Examples:
         >>> import sheafops as so
@@ -85,7 +87,7 @@ def fit_graphs(
     weight_decay: float = 0.0,
     epochs: int = 300,
     patience: int = 40,
-    monitor: Literal["loss", "accuracy"] = "loss",
+    monitor: Literal["loss", "accuracy", "auc"] = "loss",
     progress: bool = False,
     key: PRNGKeyArray,
 ) -> GraphFit:
@@ -105,7 +107,8 @@ def fit_graphs(
         weight_decay: This multiple of each weight is added to its gradient (L2, not AdamW).
         epochs: The most epochs to run.
         patience: Stop after this many epochs without a better validation score.
-        monitor: That score: the validation `"loss"` or, for classes, `"accuracy"`.
+        monitor: That score: the validation `"loss"` or, for classes, `"accuracy"`. For two
+            classes it may be `"auc"`, as in `fit_nodes`.
         progress: Whether to show a progress bar on stderr.
         key: Draws the batches and the dropout masks.
 
@@ -116,7 +119,7 @@ def fit_graphs(
         >>> data = so.nn.GraphCollection(graphs, labels=["down", "up"] * 10)
         >>> network = so.nn.GraphNetwork(1, 2, layers=0, readout="mean", key=key)
         >>> so.nn.fit_graphs(network, data, epochs=50, key=key).test
-        {'accuracy': 1.0}
+        {'accuracy': 1.0, 'auc': 1.0}
     """
     _check(model, data, split, monitor, key)
     epochs, patience = whole_number(epochs, "epochs", 1), whole_number(patience, "patience", 1)
@@ -137,13 +140,11 @@ def fit_graphs(
     with progress_bar(epochs, f"split {split}", show=progress) as bar:
         while len(rows) < min(epochs, best[1] + patience):
             state, loss = _epoch(state, run, rng.permutation(train))
-            scores = _progress(_outputs(state[0], run, held_out)[validation], goals[validation])
+            outputs = _outputs(state[0], run, held_out)[validation]
+            score, scores = _progress(outputs, goals[validation], monitor)
             rows.append({"train_loss": loss} | scores)
             if not np.isfinite(list(rows[-1].values())).all():
                 raise diverged(len(rows))
-            score = (
-                scores["validation_loss"] if monitor == "loss" else -scores["validation_accuracy"]
-            )
             best = (score, len(rows), state[0]) if score < best[0] else best
             bar.set_postfix_str(f"validation loss {scores['validation_loss']:.3g}", refresh=False)
             bar.update()
@@ -155,25 +156,31 @@ def fit_graphs(
     if data.targets is None:
         predictions = scipy.special.softmax(outputs, axis=1)
     else:
-        predictions = (outputs * scale + mean).reshape(data.targets.shape)
+        predictions = outputs = (outputs * scale + mean).reshape(data.targets.shape)
         model = _in_own_units(model, mean, scale)
     return GraphFit(
         model,
         epoch,
         rows[epoch - 1]["validation_loss"],
-        scores_of(predictions, data, validation),
-        scores_of(predictions, data, test),
+        _scores(outputs, data, validation),
+        _scores(outputs, data, test),
         predictions,
         {name: np.array([row[name] for row in rows]) for name in rows[0]},
     )
 
 
-def scores_of(predictions: np.ndarray, data: GraphCollection, chosen: np.ndarray) -> dict[str, Any]:
-    """The accuracy, or the errors of each target, on the chosen graphs."""
-    if data.targets is None:
-        return {"accuracy": float((predictions.argmax(axis=1) == data.labels)[chosen].mean())}
-    errors = predictions[chosen] - data.targets[chosen]
-    return {"mae": np.abs(errors).mean(axis=0), "rmse": np.sqrt((errors**2).mean(axis=0))}
+def _scores(outputs: np.ndarray, data: GraphCollection, chosen: np.ndarray) -> dict[str, Any]:
+    """The scores of logits, or the errors of each target, on the chosen graphs."""
+    if data.labels is None:
+        errors = outputs[chosen] - np.asarray(data.targets)[chosen]
+        return {"mae": np.abs(errors).mean(axis=0), "rmse": np.sqrt((errors**2).mean(axis=0))}
+    logits, labels = outputs[chosen], data.labels[chosen]
+    scores = {"accuracy": float((logits.argmax(axis=1) == labels).mean())}
+    return scores | ({"auc": _auc(logits, labels)} if data.num_outputs == 2 else {})
+
+
+def _auc(logits: np.ndarray, labels: np.ndarray) -> float:
+    return float(roc_auc(logits[:, 1] - logits[:, 0], labels == 0, labels == 1))
 
 
 def _check(model: object, data: GraphCollection, split: int, monitor: str, key: object) -> None:
@@ -184,8 +191,12 @@ def _check(model: object, data: GraphCollection, split: int, monitor: str, key: 
     if not isinstance(data, GraphCollection):
         raise ValueError(f"data must be a GraphCollection, not {type(data).__name__}")
     require_split(split, len(data.train))
-    if choice(monitor, "monitor", ("loss", "accuracy")) != "loss" and data.labels is None:
-        raise ValueError("a regression has no accuracy; monitor the loss")
+    if choice(monitor, "monitor", ("loss", "accuracy", "auc")) == "loss":
+        return
+    if data.labels is None:
+        raise ValueError("a regression has no accuracy or AUC; monitor the loss")
+    if monitor == "auc":
+        require_two_classes(data.labels, data.validation[split], f"graphs of split {split}")
 
 
 def _goals(
@@ -276,9 +287,17 @@ def _outputs(weights: PyTree, run: _Run, batches: Any) -> Float[np.ndarray, "gra
     return outputs
 
 
-def _progress(outputs: np.ndarray, goals: np.ndarray) -> dict[str, float]:
+def _progress(
+    outputs: np.ndarray, goals: np.ndarray, monitor: str
+) -> tuple[float, dict[str, float]]:
+    """The score to minimise, and the entries of the history."""
     if goals.ndim > 1:
-        return {"validation_loss": float(((outputs - goals) ** 2).mean())}
+        loss = float(((outputs - goals) ** 2).mean())
+        return loss, {"validation_loss": loss}
     logs = scipy.special.log_softmax(outputs, axis=1)[np.arange(len(goals)), goals]
-    accuracy = float((outputs.argmax(axis=1) == goals).mean())
-    return {"validation_loss": float(-logs.mean()), "validation_accuracy": accuracy}
+    loss, accuracy = float(-logs.mean()), float((outputs.argmax(axis=1) == goals).mean())
+    row = {"validation_loss": loss, "validation_accuracy": accuracy}
+    if monitor != "auc":
+        return loss if monitor == "loss" else -accuracy, row
+    auc = _auc(outputs, goals)
+    return LOSS_BESIDE_AUC * loss - auc, row | {"validation_auc": auc}

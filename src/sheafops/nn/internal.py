@@ -1,9 +1,8 @@
 """What the library's other packages use of `nn`. It is not public, and may change."""
 
 from sheafops.nn._descent import DivergedError
-from sheafops.nn._graph_training import scores_of
 from sheafops.nn._inputs import floats
-from sheafops.nn._training import BY_NAME, roc_auc
+from sheafops.nn._training import BY_NAME
 from sheafops.nn.data._batches import as_batch, with_features
 from sheafops.nn.data._directions import simple_graph
 from sheafops.nn.data._graph import features_of

@@ -33,11 +33,8 @@ _SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "patience": ("stop after this many epochs without progress", {"type": int, "metavar": "N"}),
     "monitor": ("the validation score to follow", {"choices": ("loss", "accuracy", "auc")}),
     "schedule": ("how the step size changes", {"choices": ("constant", "cosine")}),
-}
-_OF_MANY_GRAPHS: dict[str, tuple[str, dict[str, Any]]] = {
-    "task": ("needed if the folder allows both", {"choices": ("classification", "regression")}),
-    "readout": ("how a graph's nodes are pooled", {"choices": ("mean", "sum", "max")}),
-    "batch_size": ("the number of graphs in a step", {"type": int, "metavar": "N"}),
+    "readout": ("for many graphs, how nodes are pooled", {"choices": ("mean", "sum", "max")}),
+    "batch_size": ("for many graphs, how many are in a step", {"type": int, "metavar": "N"}),
 }
 
 
@@ -46,7 +43,7 @@ def add_parser(commands: Any) -> None:
         "train",
         help="train a sheaf network on the nodes of a graph, or on whole graphs",
         description="Train a network on each split of a graph, and report its test score beside "
-        "those of simple baselines. With no settings, a search on validation nodes chooses them.",
+        "those of simple baselines. With no settings, a search on validation data chooses them.",
     )
     add = parser.add_argument
     layouts = "a CSV of edges, a GraphML or .npz file, or a Geom-GCN or TUDataset folder"
@@ -55,6 +52,8 @@ def add_parser(commands: Any) -> None:
     add("--label", metavar="NAME", help="the column or attribute that holds the classes")
     add("--features", type=_names, metavar="A,B,...", help="the columns to use as features")
     add("--directed", action="store_true", help="keep the directions of the edges")
+    tasks = ("classification", "regression")
+    add("--task", choices=tasks, help="needed for a folder of many graphs that allows both")
     add("--splits", type=int, metavar="N", help="use the first N splits (default: all, or make 10)")
     add("--seed", type=int, default=0, help="of the weights, dropout and new splits (default: 0)")
     scalings = parser.add_mutually_exclusive_group()
@@ -66,19 +65,12 @@ def add_parser(commands: Any) -> None:
     add("--no-baselines", action="store_true", help="skip the MLP and the identity sheaf")
     add("--json", metavar="FILE", help="write the results and settings to this file")
     add("--save", metavar="FILE", help="save the model with the best validation score")
-    add("--predict", metavar="FILE", help="write that model's class for each node to this CSV")
+    add("--predict", metavar="FILE", help="write that model's predictions to this CSV")
     add("--quiet", action="store_true", help="print only the result")
-    groups = {
-        (
-            "settings",
-            "If any is given, there is no search, and a preset fills in the rest.",
-        ): _SETTINGS,
-        ("many graphs", "These apply to a folder in the TUDataset layout."): _OF_MANY_GRAPHS,
-    }
-    for heading, options in groups.items():
-        group = parser.add_argument_group(*heading)
-        for name, (text, details) in options.items():
-            group.add_argument(f"--{name.replace('_', '-')}", help=text, **details)
+    heading = "If any is given, there is no search, and a preset fills in the rest."
+    group = parser.add_argument_group("settings", heading)
+    for name, (text, details) in _SETTINGS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", help=text, **details)
     parser.set_defaults(run=_run)
 
 
@@ -87,15 +79,8 @@ def _names(text: str) -> list[str]:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from sheafops.cli.train import _graphs, _nodes
+    from sheafops.cli.train._experiment import run
 
-    options = {name: getattr(arguments, name) for name in _SETTINGS | _OF_MANY_GRAPHS}
+    options = {name: getattr(arguments, name) for name in _SETTINGS}
     given = {name: value for name, value in options.items() if value is not None}
-    progress = sys.stderr.isatty() and not arguments.quiet
-    if _graphs.is_collection(arguments.graph):
-        _graphs.run(arguments, given, progress)
-        return
-    for name in filter(given.__contains__, _OF_MANY_GRAPHS):
-        flag = name.replace("_", "-")
-        raise ValueError(f"--{flag} applies only to a folder of many graphs; leave it out")
-    _nodes.run(arguments, given, progress)
+    run(arguments, given, sys.stderr.isatty() and not arguments.quiet)

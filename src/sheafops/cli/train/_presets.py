@@ -5,7 +5,9 @@ import dataclasses
 import numpy as np
 
 from sheafops.cli.train._networks import PLAIN, Options
-from sheafops.nn import LabeledGraph
+from sheafops.nn import GraphCollection, LabeledGraph
+
+Data = LabeledGraph | GraphCollection
 
 _FEW_LABELS = 500
 _HOMOPHILOUS = 0.3
@@ -16,7 +18,10 @@ FAMILIES = (*OPERATORS, "directed")
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """A model, and arguments of `GraphNetwork` and `fit_nodes`; by default Bodnar et al.'s."""
+    """A model, and arguments of `GraphNetwork` and of a trainer; by default Bodnar et al.'s.
+
+    Those that are None do not apply to the kind of data.
+    """
 
     model: str = "diffusion"
     maps: str = "householder"
@@ -36,7 +41,9 @@ class Settings:
     epochs: int = 1500
     patience: int = 200
     monitor: str = "loss"
-    schedule: str = "constant"
+    schedule: str | None = "constant"
+    readout: str | None = None
+    batch_size: int | None = None
 
     @property
     def width(self) -> int:
@@ -86,6 +93,20 @@ PRESETS["stacked"] = dataclasses.replace(
 PRESETS["shared"] = dataclasses.replace(
     _RESIDUAL, shared=True, channels=16, layers=16, learning_rate=0.02, epochs=300
 )
+_IN_BATCHES: Options = {
+    "readout": "mean",
+    "batch_size": 32,
+    "dropout": 0.0,
+    "learning_rate": 0.005,
+    "weight_decay": 0.0,
+    "epochs": 300,
+    "patience": 40,
+    "monitor": "loss",
+    "schedule": None,
+    "layers": 3,
+}
+PRESETS["many graphs"] = dataclasses.replace(_SMALL, **_IN_BATCHES)
+PRESETS["many graphs in a frame"] = dataclasses.replace(_RESIDUAL, **_IN_BATCHES)
 
 
 def choose_preset(data: LabeledGraph) -> str:
@@ -105,16 +126,20 @@ def _adjusted_homophily(labels: np.ndarray, edges: np.ndarray, known: np.ndarray
     return float(((ends[:, 0] == ends[:, 1]).mean() - chance) / (1 - chance))
 
 
-def has_auc(data: LabeledGraph) -> bool:
+def has_auc(data: Data) -> bool:
     """Whether there are two classes, and every split validates on both."""
-    both = (len(np.unique(data.labels[mask])) == 2 for mask in data.validation)
-    return len(np.unique(data.labels[data.labels >= 0])) == 2 and all(both)
+    if (labels := data.labels) is None:
+        return False
+    both = (len(np.unique(labels[mask])) == 2 for mask in data.validation)
+    return len(np.unique(labels[labels >= 0])) == 2 and all(both)
 
 
-def preset_for(data: LabeledGraph, options: Options) -> str:
+def preset_for(data: Data, options: Options) -> str:
     """The name of the preset for the frame that the options name or need."""
     needs_frame = options.get("maps") in FAMILIES or options.get("model") == "average"
     frame = options.get("frame", "residual" if needs_frame or options.get("shared") else "classic")
+    if isinstance(data, GraphCollection):
+        return "many graphs" if frame == "classic" else "many graphs in a frame"
     if frame == "classic":
         return choose_preset(data)
     return "shared" if options.get("shared") and frame == "residual" else frame
@@ -123,7 +148,7 @@ def preset_for(data: LabeledGraph, options: Options) -> str:
 def suited(settings: Settings, maps: str) -> Options:
     """The settings that follow from a choice of maps. In a frame, they keep a node's width."""
     width, is_classic = settings.stalk * settings.channels, settings.frame == "classic"
-    changes: Options = {"high_pass": False} if maps in FAMILIES else {}
+    changes: Options = {"low_pass": False, "high_pass": False} if maps in FAMILIES else {}
     if maps in OPERATORS:
         changes["normalization"] = "augmented"
     if maps == "gated":

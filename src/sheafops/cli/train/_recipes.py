@@ -10,10 +10,21 @@ from sheafops.cli.train._networks import (
     require_settings,
     unused,
 )
-from sheafops.cli.train._presets import OPERATORS, PRESETS, Settings, has_auc, preset_for, suited
-from sheafops.nn import LabeledGraph
+from sheafops.cli.train._presets import (
+    OPERATORS,
+    PRESETS,
+    Data,
+    Settings,
+    has_auc,
+    preset_for,
+    suited,
+)
+from sheafops.nn import GraphCollection
 
-_TRAINING = ("learning_rate", "weight_decay", "epochs", "patience", "monitor", "schedule")
+_TRAINING = (
+    *("learning_rate", "weight_decay", "epochs", "patience", "monitor"),
+    *("schedule", "batch_size"),
+)
 SCALINGS = {"normalized": "", "raw": "--raw-features", "standardized": "--standardize"}
 
 
@@ -26,7 +37,7 @@ class Recipe:
     scaling: str
 
     @classmethod
-    def of(cls, data: LabeledGraph, options: Options, scaling: str = "normalized") -> "Recipe":
+    def of(cls, data: Data, options: Options, scaling: str = "normalized") -> "Recipe":
         """The preset that suits the data, except where `options` differ."""
         preset = preset_for(data, options)
         settings = PRESETS[preset]
@@ -78,16 +89,18 @@ class Recipe:
     def options(self) -> Options:
         """The settings that the model has."""
         absent = unused(self.settings.model, self.settings.frame)
-        return {k: v for k, v in dataclasses.asdict(self.settings).items() if k not in absent}
+        settings = dataclasses.asdict(self.settings)
+        return {k: v for k, v in settings.items() if k not in absent and v is not None}
 
     @property
     def training(self) -> Options:
-        """Keyword arguments for `fit_nodes`."""
-        return {name: getattr(self.settings, name) for name in _TRAINING}
+        """Keyword arguments for `fit_nodes` or `fit_graphs`."""
+        return {name: value for name, value in self.options.items() if name in _TRAINING}
 
-    def network(self, data: LabeledGraph) -> Options:
+    def network(self, data: Data) -> Options:
         """Keyword arguments for `GraphNetwork`, as plain values."""
-        sizes = {"features": data.graph.num_features, "outputs": data.num_classes}
+        outputs = data.num_outputs if isinstance(data, GraphCollection) else data.num_classes
+        sizes = {"features": data.graph.num_features, "outputs": outputs}
         return sizes | network_of({k: v for k, v in self.options.items() if k not in _TRAINING})
 
     def flags(self) -> str:
@@ -103,8 +116,8 @@ class Recipe:
 
     def describe(self) -> str:
         s = self.settings
+        last = f"{s.readout} readout" if s.readout else f"dropout {s.dropout}"
         return (
             f"{s.frame} frame, {s.layers}{' shared' * s.shared} layer{'s' * (s.layers > 1)} of "
-            f"{s.width}, {s.maps} maps, dropout {s.dropout}, "
-            f"{self.scaling} features"
+            f"{s.width}, {s.maps} maps, {last}, {self.scaling} features"
         )

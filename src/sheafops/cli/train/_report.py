@@ -1,83 +1,67 @@
-"""The scores of a model and of its baselines, as JSON and as sentences."""
+"""The scores of a classifier and of its baselines, as JSON and as sentences."""
 
-import argparse
-import json
 import math
 from typing import Any, TypeGuard
 
 import numpy as np
 
-from sheafops.cli._outputs import print_line
-from sheafops.io.internal import atomic_write
-from sheafops.nn import GraphCollection, LabeledGraph, NodeFit
+from sheafops.cli.train._presets import Data
+from sheafops.cli.train._runs import Fit, score_of
 
 Report = dict[str, Any]
 
-_RIVALS = {"majority": "the commonest class", "mlp": "the MLP", "identity": "the identity sheaf"}
+RIVALS = {
+    "majority": "the commonest class",
+    "mean": "the mean",
+    "mlp": "the MLP",
+    "identity": "the identity sheaf",
+}
+DIVERGED = "has no score, as its loss stopped being finite"
+_TIE = 1e-12
 
 
-def contents(data: LabeledGraph | GraphCollection) -> str:
-    return repr(data)[1:-1].partition(": ")[2]
-
-
-def finish(arguments: argparse.Namespace, report: Report, takes: str) -> None:
-    """Write the JSON file, and say how to load the saved model, which `takes` that input."""
-    if arguments.json:
-        with atomic_write(arguments.json) as file:
-            file.write(json.dumps(report, indent=2).encode() + b"\n")
-    if arguments.save:
-        split = report["best_split"]
-        print_line(f"saved the model of split {split}, which takes {takes}; load it with")
-        print_line(f"so.load({arguments.save!r}, like={report['like']})")
-
-
-def split_line(split: int, fit: NodeFit) -> str:
-    def scores(accuracy: float, auc: float | None) -> str:
-        return f"{accuracy:.1%}" + (f" (AUC {100 * auc:.1f})" if _known(auc) else "")
-
-    return (
-        f"split {split}: validation {scores(fit.validation_accuracy, fit.validation_auc)}, "
-        f"test {scores(fit.test_accuracy, fit.test_auc)}, "
-        f"at epoch {fit.epoch} of {len(fit.history['train_loss'])}"
-    )
+def split_scores(fit: Fit, part: str) -> str:
+    accuracy, auc = (score_of(fit, part, name) for name in ("accuracy", "auc"))
+    return f"{accuracy:.1%}" + (f" (AUC {100 * auc:.1f})" if _known(auc) else "")
 
 
 def _known(auc: float | None) -> TypeGuard[float]:
     return auc is not None and not math.isnan(auc)
 
 
-def scores(fits: list[NodeFit], monitor: str) -> Report:
+def scores(fits: list[Fit]) -> Report:
     """`score` names what models are compared by: the AUC where every split has one."""
-    accuracies = [fit.test_accuracy for fit in fits]
+    accuracies, aucs = (
+        [score_of(fit, "test", name) for fit in fits] for name in ("accuracy", "auc")
+    )
     report: Report = {
-        "score": "auc" if all(_known(fit.test_auc) for fit in fits) else "accuracy",
+        "score": "auc" if all(map(_known, aucs)) else "accuracy",
         "test_accuracy": accuracies,
         "test_mean": float(np.mean(accuracies)),
         "test_std": float(np.std(accuracies)),
-        "validation_accuracy": [fit.validation_accuracy for fit in fits],
-        "validation_loss": [fit.validation_loss for fit in fits],
-        "best_epoch": [fit.epoch for fit in fits],
+        "validation_accuracy": [score_of(fit, "validation", "accuracy") for fit in fits],
     }
-    if fits[0].test_auc is not None:
-        for name in ("test_auc", "validation_auc"):
-            report[name] = [auc if _known(auc := getattr(fit, name)) else None for fit in fits]
-    best = np.argmax(report["validation_auc" if monitor == "auc" else "validation_accuracy"])
-    return report | {"best_split": int(best)}
+    if aucs[0] is not None:
+        for part in ("test", "validation"):
+            aucs = [score_of(fit, part, "auc") for fit in fits]
+            report[f"{part}_auc"] = [auc if _known(auc) else None for auc in aucs]
+    return report
 
 
-def baselines(data: LabeledGraph, trained: dict[str, list[NodeFit] | None], score: str) -> Report:
-    """The commonest class is that of each split's training nodes. Its AUC is one half.
+def baselines(data: Data, trained: dict[str, list[Fit] | None], score: str) -> Report:
+    """The commonest class is that of each split's training part. Its AUC is one half.
 
     A baseline whose training diverged has None for its fits, and for its scores.
     """
+    labels = np.asarray(data.labels)
     commonest = [
-        float((data.labels[test] == np.bincount(data.labels[train]).argmax()).mean())
+        float((labels[test] == np.bincount(labels[train]).argmax()).mean())
         for train, test in zip(data.train, data.test, strict=True)
     ]
 
     def on_splits(score: str) -> Report:
         return {"majority": [0.5] * len(commonest) if score == "auc" else commonest} | {
-            name: fits and [getattr(fit, f"test_{score}") for fit in fits]
+            name: fits and [score_of(fit, "test", score) for fit in fits]
             for name, fits in trained.items()
         }
 
@@ -91,12 +75,14 @@ def baselines(data: LabeledGraph, trained: dict[str, list[NodeFit] | None], scor
     }
 
 
+def scope(report: Report) -> str:
+    count = len(report["best_epoch"])
+    return f"over {count} split{'s' * (count > 1)} ({report['model']})"
+
+
 def result_line(report: Report) -> str:
-    count = len(report["test_accuracy"])
-    line = (
-        f"test accuracy {100 * report['test_mean']:.1f} ± {100 * report['test_std']:.1f}% "
-        f"over {count} split{'s' * (count > 1)} ({report['model']})"
-    )
+    line = f"test accuracy {100 * report['test_mean']:.1f} ± {100 * report['test_std']:.1f}%"
+    line += f" {scope(report)}"
     aucs = report.get("test_auc", [None])
     if None in aucs:
         return line
@@ -108,25 +94,28 @@ def comparison(report: Report, same: list[str]) -> list[str]:
 
     def scores(name: str) -> str:
         if report["baselines"][name] is None:
-            return f"{_RIVALS[name]} has no score, as its loss stopped being finite"
+            return f"{RIVALS[name]} {DIVERGED}"
         auc = f" (AUC {100 * report['baselines'][name]:.1f})" * (report["score"] == "auc")
-        return f"{_RIVALS[name]} {report['baseline_accuracy'][name]:.1%}{auc}"
+        return f"{RIVALS[name]} {report['baseline_accuracy'][name]:.1%}{auc}"
 
     lines = [f"baselines: {', '.join(map(scores, report['baselines']))}"]
     ours = np.array(report[f"test_{report['score']}"])
     others = {name: each for name, each in report["baseline_splits"].items() if name not in same}
     leads = {name: ours - each for name, each in others.items() if each is not None}
-    behind = [name for name, lead in leads.items() if lead.mean() <= 1e-12]
-    close = [name for name, lead in leads.items() if 1e-12 < lead.mean() < 2 * _error(lead)]
-    if behind:
-        lines.append(f"the model does not beat {_listed(behind, 'or')}")
+    lines += verdicts(leads)
+    is_no_better = report["test_mean"] <= report["baseline_accuracy"]["majority"]
+    if is_no_better and leads["majority"].mean() > _TIE:
+        lines.append("its accuracy does not beat that of always naming the commonest class")
+    return lines
+
+
+def verdicts(leads: dict[str, np.ndarray]) -> list[str]:
+    """Sentences on the baselines that are not clearly beaten, from the lead on each split."""
+    behind = [name for name, lead in leads.items() if lead.mean() <= _TIE]
+    close = [name for name, lead in leads.items() if _TIE < lead.mean() < 2 * _error(lead)]
+    lines = [f"the model does not beat {_listed(behind, 'or')}"] if behind else []
     if close:
         lines.append(f"its lead over {_listed(close, 'and')} is within the noise between splits")
-    is_no_better = report["test_mean"] <= report["baseline_accuracy"]["majority"]
-    if is_no_better and "majority" not in behind:
-        lines.append("its accuracy does not beat that of always naming the commonest class")
-    if "identity" in same:
-        lines.append("the model is the identity sheaf itself: it learns no restriction maps")
     return lines
 
 
@@ -136,5 +125,5 @@ def _error(values: np.ndarray) -> float:
 
 
 def _listed(names: list[str], word: str) -> str:
-    *others, last = (_RIVALS[name] for name in names)
+    *others, last = (RIVALS[name] for name in names)
     return f"{', '.join(others)} {word} {last}" if others else last

@@ -78,7 +78,7 @@ def read_graphs(
             features = features[order]
         unused = [files[n].name for n in ("edge_labels", "edge_attributes") if files[n].exists()]
         if unused:
-            doubt(f"{listing(unused)} is not used, as the networks take no features on edges")
+            doubt(f"the networks take no features on edges, so they ignore {listing(unused)}")
         graph = as_batch(Graph(complex, features), owners[order], count)
         labels, targets = _goals(files, count, task)
         return GraphCollection(graph, labels=labels, targets=targets, splits=splits, seed=seed)
