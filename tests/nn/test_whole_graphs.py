@@ -75,7 +75,9 @@ def test_classes_early_stopping_and_the_loss(graphs):
     fit = nn.fit_graphs(Linear(jax.numpy.zeros((3, 2))), data, patience=5, **options)
     assert len(fit.history["train_loss"]) == fit.epoch + 5 and fit.validation["accuracy"] == 1
     right = fit.predictions[np.arange(40), data.labels]
-    assert fit.test["accuracy"] == (right > 0.5)[data.test[0]].mean()
+    odds = [fit.predictions[data.test[0] & (data.labels == k), 1] for k in (0, 1)]
+    auc = (odds[1][:, None] > odds[0]).mean()
+    assert fit.test == {"accuracy": (right > 0.5)[data.test[0]].mean(), "auc": auc}
     assert fit.validation_loss == pytest.approx(-np.log(right[data.validation[0]]).mean())
     options |= {"batch_size": 8, "learning_rate": 1e-9, "epochs": 1}
     uneven = nn.GraphCollection(graphs, labels=data.labels, splits=np.eye(3)[[0] * 38 + [1, 2]].T)
@@ -202,4 +204,5 @@ def test_the_command_reports_and_its_saved_model_takes_the_graphs_as_read(tmp_pa
         ]
         assert report["baseline_accuracy"]["majority"] == pytest.approx(np.mean(shares))
     result, _, _ = capsys.readouterr().out.splitlines()
-    assert "baselines: the" in result and ("ROC AUC 100.0" in result) == (task == "classification")
+    assert f"baselines: the {'mean' if task == 'regression' else 'commonest class'} " in result
+    assert ("ROC AUC 100.0" in result) == (task == "classification")

@@ -17,6 +17,17 @@ def roc_auc(scores: Numbers, negative: Numbers, positive: Numbers) -> Numbers:
         return xp.where(positive, beaten / (2 * negative.sum()), 0).sum() / positive.sum()
 
 
+def auc_of_logits(
+    logits: Numbers,
+    labels: np.ndarray,
+    mask: np.ndarray | bool = True,
+    pair: np.ndarray | tuple[int, int] = (0, 1),
+) -> Numbers:
+    """That of the rows in `mask`, for this `pair` of classes."""
+    scores = logits[:, pair[1]] - logits[:, pair[0]]
+    return roc_auc(scores, mask & (labels == pair[0]), mask & (labels == pair[1]))
+
+
 def require_two_classes(labels: np.ndarray, validation: np.ndarray, whose: str) -> None:
     remedy = "monitor the loss or the accuracy instead"
     if (classes := len(np.unique(labels[labels >= 0]))) != 2:

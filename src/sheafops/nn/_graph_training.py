@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from sheafops._base.checks import choice, number, whole_number
 from sheafops._base.host import on_device
 from sheafops._base.progress import progress_bar
-from sheafops.nn._auc import LOSS_BESIDE_AUC, require_two_classes, roc_auc
+from sheafops.nn._auc import LOSS_BESIDE_AUC, auc_of_logits, require_two_classes
 from sheafops.nn._descent import adam_step, diverged, require_model, require_split
 from sheafops.nn._inputs import require_key
 from sheafops.nn.data._batches import Batcher
@@ -176,11 +176,9 @@ def _scores(outputs: np.ndarray, data: GraphCollection, chosen: np.ndarray) -> d
         return {"mae": np.abs(errors).mean(axis=0), "rmse": np.sqrt((errors**2).mean(axis=0))}
     logits, labels = outputs[chosen], data.labels[chosen]
     scores = {"accuracy": float((logits.argmax(axis=1) == labels).mean())}
-    return scores | ({"auc": _auc(logits, labels)} if data.num_outputs == 2 else {})
-
-
-def _auc(logits: np.ndarray, labels: np.ndarray) -> float:
-    return float(roc_auc(logits[:, 1] - logits[:, 0], labels == 0, labels == 1))
+    if data.num_outputs == 2:
+        scores["auc"] = float(auc_of_logits(logits, labels))
+    return scores
 
 
 def _check(model: object, data: GraphCollection, split: int, monitor: str, key: object) -> None:
@@ -299,5 +297,5 @@ def _progress(
     row = {"validation_loss": loss, "validation_accuracy": accuracy}
     if monitor != "auc":
         return loss if monitor == "loss" else -accuracy, row
-    auc = _auc(outputs, goals)
+    auc = float(auc_of_logits(outputs, goals))
     return LOSS_BESIDE_AUC * loss - auc, row | {"validation_auc": auc}

@@ -12,9 +12,8 @@ import scipy.special
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from sheafops._base.checks import choice, number, whole_number
-from sheafops._base.host import Numbers
 from sheafops._base.progress import progress_bar
-from sheafops.nn._auc import LOSS_BESIDE_AUC, require_two_classes, roc_auc
+from sheafops.nn._auc import LOSS_BESIDE_AUC, auc_of_logits, require_two_classes
 from sheafops.nn._descent import adam_step, diverged, require_model, require_split
 from sheafops.nn._inputs import require_key
 from sheafops.nn.data._dataset import LabeledGraph
@@ -198,7 +197,7 @@ def fit_nodes(
     fit.probabilities = scipy.special.softmax(logits, axis=1)
     if len(classes) == 2:
         fit.validation_auc, fit.test_auc = (
-            float(_auc(logits, data.labels, mask, classes)) for mask in (validation, test)
+            float(auc_of_logits(logits, data.labels, mask, classes)) for mask in (validation, test)
         )
     return fit
 
@@ -266,7 +265,8 @@ def _epoch(state: _State, rest: _Rest, task: _Task) -> tuple[_State, Array]:
     row = [state.train_loss, loss, jnp.mean(is_right, where=task.validation, dtype=np.float32)]
     score, logits = jnp.where(task.by_accuracy, -row[2], loss), logits.astype(np.float32)
     if task.pair is not None:
-        row.append(jnp.asarray(_auc(logits, task.labels, task.validation, task.pair), np.float32))
+        auc = auc_of_logits(logits, task.labels, task.validation, task.pair)
+        row.append(jnp.asarray(auc, np.float32))
         score = LOSS_BESIDE_AUC * loss - row[3]
     is_best = (epoch > 0) & (score < state.best_score)
     best = optax.tree.where(is_best, (weights, logits, epoch, score), tuple(state[4:]))
@@ -286,11 +286,6 @@ def _step_size(epoch: Array, task: _Task) -> Array:
     falling = (1 + jnp.cos(np.pi * (done - _WARM_SHARE) / (1 - _WARM_SHARE))) / 2
     share = jnp.where(done < _WARM_SHARE, done / _WARM_SHARE, falling)
     return task.learning_rate * jnp.where(task.anneals, share, 1)
-
-
-def _auc(logits: Numbers, labels: np.ndarray, mask: np.ndarray, pair: np.ndarray) -> Numbers:
-    scores = logits[:, pair[1]] - logits[:, pair[0]]
-    return roc_auc(scores, mask & (labels == pair[0]), mask & (labels == pair[1]))
 
 
 def _loss(logits: Array, labels: ArrayLike, mask: ArrayLike) -> Array:

@@ -3,6 +3,7 @@
 import argparse
 import json
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -31,12 +32,12 @@ _OF_MANY_GRAPHS = ("task", "readout", "batch_size")
 
 def read(arguments: argparse.Namespace, given: Options) -> Data:
     """The data. Options that do not suit them are refused now, and not after some splits."""
-    is_collection = collection_files(as_path(arguments.graph))
-    data = _read_many(arguments, given) if is_collection else _read_one(arguments, given)
+    files = collection_files(as_path(arguments.graph))
+    data = _read_many(arguments, given, files[0].parent) if files else _read_one(arguments, given)
     if given.get("monitor") == "auc" and data.labels is not None and not has_auc(data):
         raise ValueError(
             "the AUC needs two classes, and both among the validation "
-            f"{'graphs' if is_collection else 'nodes'} of every split; "
+            f"{'graphs' if files else 'nodes'} of every split; "
             "monitor the loss or the accuracy instead"
         )
     return data
@@ -65,12 +66,11 @@ def _read_one(arguments: argparse.Namespace, given: Options) -> LabeledGraph:
     return data
 
 
-def _read_many(arguments: argparse.Namespace, given: Options) -> GraphCollection:
+def _read_many(arguments: argparse.Namespace, given: Options, folder: Path) -> GraphCollection:
     for name in filter(vars(arguments).get, _OF_ONE_GRAPH):
         raise ValueError(f"--{name} does not apply to a folder of many graphs; leave it out")
     if given.get("maps") == "directed":
         raise ValueError("the graphs of a folder are read as undirected; choose other maps")
-    folder = collection_files(as_path(arguments.graph))[0].parent
     _check_outputs(arguments, list(map(str, folder.glob("*.txt"))))
     splits = 10 if arguments.splits is None else arguments.splits
     seed = whole_number(arguments.seed, "seed", 0)

@@ -95,7 +95,7 @@ def _node_rivals(runs: Runs, scaling: str | None, leader: Callable[[], Recipe]) 
     if leader().settings.shared:  # It has so few weights that both can grow at once.
         yield _larger(leader(), deeper=1.5, wider=1.5)
     elif leader().settings.frame != "classic" or leader().settings.layers <= 2:
-        yield _larger(leader(), deeper=2)
+        yield _larger(leader(), deeper=2)  # The classic frame bears no more than four layers.
     if leader().preset == "residual":
         yield _larger(leader(), wider=2)
     for maps in ("attention", "cooperative", "bundle"):
